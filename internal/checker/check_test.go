@@ -1,0 +1,156 @@
+package checker
+
+import (
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+)
+
+func read(key, saw string) Access  { return Access{Key: Key{"s", key}, Saw: saw} }
+func write(key, saw string) Access { return Access{Key: Key{"s", key}, Saw: saw, Wrote: true} }
+
+func txn(id string, o Outcome, start, end time.Duration, accesses ...Access) Txn {
+	return Txn{ID: id, Outcome: o, Start: start, End: end, Accesses: accesses}
+}
+
+func answered(t Txn, answers ...Outcome) Txn {
+	t.Answers = answers
+	return t
+}
+
+// history takes the final state as "key=writer ...".
+func history(final string, txns ...Txn) *History {
+	h := &History{Txns: txns}
+	for _, pair := range strings.Fields(final) {
+		key, writer, _ := strings.Cut(pair, "=")
+		h.Final = append(h.Final, Version{Key{"s", key}, writer})
+	}
+	return h
+}
+
+func TestVerdicts(t *testing.T) {
+	x, y := write("x", ""), write("y", "")
+	for name, tc := range map[string]struct {
+		h    *History
+		want string // each violation's kind and sorted transactions
+	}{
+		"serial":                          {history("x=b y=a", txn("a", Committed, 0, 1, x, y), txn("b", Committed, 2, 3, write("x", "a"))), ""},
+		"borrower reported before lender": {history("x=b", txn("a", Committed, 0, 9, x), txn("b", Committed, 2, 3, write("x", "a"))), ""},
+		"cascading abort":                 {history("", txn("a", Aborted, 0, 1, x), txn("b", Aborted, 0, 1, write("x", "a"))), ""},
+		"unknown without effect":          {history("", txn("a", Unknown, 0, 1, x, y)), ""},
+		"unknown takes effect late":       {history("x=a", txn("a", Unknown, 0, 1, x), txn("b", Committed, 2, 3, read("x", ""))), ""},
+		"equal times are concurrent":      {history("x=a", txn("a", Committed, 0, 1, x), txn("b", Committed, 1, 1, read("x", ""))), ""},
+		"forgotten contradicts nothing":   {history("x=a", answered(txn("a", Committed, 0, 1, x), Unknown, Committed)), ""},
+
+		"outcome changes":     {history("x=a", answered(txn("a", Committed, 0, 1, x), Aborted)), "two-outcomes a"},
+		"answers disagree":    {history("", answered(txn("a", Unknown, 0, 1, x), Aborted, Committed)), "two-outcomes a"},
+		"half a commit":       {history("x=a", txn("a", Committed, 0, 1, x, y)), "lost-commit a"},
+		"answered commit":     {history("", answered(txn("a", Unknown, 0, 1, x), Committed)), "lost-commit a"},
+		"lost update":         {history("x=b", txn("a", Committed, 0, 3, x), txn("b", Committed, 0, 3, x)), "lost-commit a"},
+		"applied out of turn": {history("x=a", txn("a", Committed, 0, 3, x), txn("b", Committed, 0, 3, write("x", "a"))), "lost-commit b"},
+		"read of an abort":    {history("", txn("a", Aborted, 0, 1, x), txn("b", Committed, 0, 1, read("x", "a"))), "aborted-read a b"},
+		"read of a stranger":  {history("", txn("b", Committed, 0, 1, read("x", "a"))), "aborted-read a b"},
+		"abort stored":        {history("x=a", txn("a", Aborted, 0, 1, x)), "aborted-stored a"},
+		"write misplaced":     {history("x=a y=a", txn("a", Committed, 0, 1, x)), "aborted-stored a"},
+		"half an unknown":     {history("x=a", txn("a", Unknown, 0, 1, x, y)), "not-atomic a"},
+		"unknown only seen":   {history("", txn("a", Unknown, 0, 1, x), txn("b", Committed, 0, 1, read("x", "a"))), "not-atomic a"},
+		"unknown on an abort": {history("x=b", txn("a", Aborted, 0, 1, x), txn("b", Unknown, 0, 1, write("x", "a"))), "aborted-read a b"},
+		"write skew": {
+			history("x=a y=b", txn("a", Committed, 0, 3, x, read("y", "")), txn("b", Committed, 0, 3, y, read("x", ""))),
+			"not-serializable a b",
+		},
+		"fractured read": {
+			history("x=a y=a", txn("a", Committed, 0, 3, x, y), txn("b", Committed, 0, 3, read("x", "a"), read("y", ""))),
+			"not-serializable a b",
+		},
+		"stale read": {
+			history("x=a", txn("a", Committed, 0, 1, x), txn("idle", Committed, 0, 2), txn("b", Committed, 3, 4, read("x", ""))),
+			"not-serializable a b",
+		},
+		"read from the future": {history("x=a", txn("a", Unknown, 5, 0, x), txn("b", Committed, 0, 1, read("x", "a"))), "not-serializable a b"},
+		"in doubt":             {&History{InDoubt: map[string]int{"s": 1, "t": 0}}, "in-doubt"},
+		"digests differ":       {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 7, "aa"}, {"m3", 7, "ab"}}}, "members-differ"},
+		"member stays behind":  {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 6, "aa"}}}, "members-differ"},
+		"ID used twice":        {history("", txn("a", Aborted, 0, 1), txn("a", Aborted, 0, 1)), "bad-history a"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var got []string
+			for _, v := range Check(tc.h) {
+				got = append(append(got, string(v.Kind)), slices.Sorted(slices.Values(v.Txns))...)
+			}
+			if strings.Join(got, " ") != tc.want {
+				t.Errorf("got %v, want %q", Check(tc.h), tc.want)
+			}
+		})
+	}
+}
+
+// serial returns a correct history of n overlapping transactions.
+func serial(n, keys int, rng *rand.Rand) *History {
+	h, state := new(History), map[string]string{}
+	for i := range n {
+		t := txn("t"+strconv.Itoa(i), Outcome(rng.IntN(3)), time.Duration(i-rng.IntN(20)), time.Duration(i+rng.IntN(20)))
+		applied := t.Outcome == Committed || t.Outcome == Unknown && rng.IntN(2) == 0
+		first := rng.IntN(keys)
+		for _, k := range []int{first, (first + 1 + rng.IntN(keys-1)) % keys} {
+			a := read(strconv.Itoa(k), state[strconv.Itoa(k)])
+			if a.Wrote = rng.IntN(4) > 0; a.Wrote && applied {
+				state[a.Name] = t.ID
+			}
+			t.Accesses = append(t.Accesses, a)
+		}
+		h.Txns = append(h.Txns, t)
+	}
+	for key, writer := range state {
+		h.Final = append(h.Final, Version{Key{"s", key}, writer})
+	}
+	rng.Shuffle(n, func(i, j int) { h.Txns[i], h.Txns[j] = h.Txns[j], h.Txns[i] })
+	return h
+}
+
+func TestOneStaleReadIsFoundInARandomHistory(t *testing.T) {
+	for seed := range uint64(100) {
+		h := serial(500, 5, rand.New(rand.NewPCG(seed, 0)))
+		if found := Check(h); found != nil {
+			t.Fatalf("seed %d: a correct history fails: %v", seed, found)
+		}
+		h.Txns = append(h.Txns, txn("stale", Committed, 400, 401, read("0", "")))
+		found := Check(h)
+		if len(found) != 1 || found[0].Kind != NotSerializable || !slices.Contains(found[0].Txns, "stale") {
+			t.Fatalf("seed %d: got %v", seed, found)
+		}
+	}
+}
+
+func TestFailureSavesTheHistory(t *testing.T) {
+	dir := t.TempDir()
+	t.Setenv("TMPDIR", dir)
+	h := history("x=a", answered(txn("a", Committed, 1, 2, write("x", ""), write("y", "")), Committed))
+	err := Verify(h)
+	saved, _ := filepath.Glob(filepath.Join(dir, "*"))
+	if err == nil || len(saved) != 1 || !strings.Contains(err.Error(), saved[0]) || !strings.Contains(err.Error(), "lost-commit: a ") {
+		t.Fatalf("error %v, files %v", err, saved)
+	}
+	text, _ := os.ReadFile(saved[0])
+	if back, err := Load(strings.NewReader(string(text))); err != nil || !reflect.DeepEqual(back, h) {
+		t.Errorf("loaded %+v, %v", back, err)
+	}
+	if _, err := Load(strings.NewReader(`{"version":2}`)); err == nil || !strings.Contains(err.Error(), "version 2") {
+		t.Errorf("a newer format gave %v", err)
+	}
+}
+
+func BenchmarkMillionTransactions(b *testing.B) {
+	h := serial(1_000_000, 10_000, rand.New(rand.NewPCG(1, 0)))
+	for b.Loop() {
+		if found := Check(h); found != nil {
+			b.Fatal(found)
+		}
+	}
+}
