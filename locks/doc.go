@@ -1,0 +1,31 @@
+// Package locks is a lock table for stores that release locks early. It does
+// no I/O, needs no cluster, and is safe for concurrent use.
+//
+// Under two-phase commit a branch keeps its locks until the outcome is known.
+// Here it lends them as soon as the outcome is likely. The borrower sees the
+// lender's writes and commits only if the lender does. Transactions that commit
+// are strictly serializable in every [Mode], but until then, what one has read
+// may still be taken back.
+//
+// A store has one [Table], and an [Owner] for each branch:
+//
+//	work         Lock, then Read or Write. Writes stay in the table.
+//	prepare      Prepare; make the Record durable; vote yes, naming Record.After.
+//	opt-commit   Lend.
+//	outcome      Commit or Rollback. The table hands committed writes to the
+//	             store's apply function, lenders first.
+//	restart      Table.Recover for each record, before any new work.
+//
+// # Deadlocks
+//
+// Deadlocks, also those that span several tables, are ended by wound-wait.
+// Waiters are served oldest first. An owner that keeps an older one waiting
+// loses its locks with [ErrWounded] after [Options.Patience], unless it has
+// begun to prepare. If every retry keeps the age of its first attempt, no
+// transaction starves.
+//
+// # Callbacks
+//
+// The table calls the functions that it is given one at a time, with its mutex
+// held. They must not block, nor call the table or its owners.
+package locks
