@@ -1,0 +1,170 @@
+package faults
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/network"
+	"github.com/optcommit/optcommit/loadgen/internal/traffic"
+)
+
+// Target is a system that can be broken. Parties go by name.
+type Target interface {
+	// Parties returns those that have a role now.
+	Parties(ctx context.Context, r Role) ([]string, error)
+	// Kill kills the parties at once.
+	Kill(names []string) error
+	// Restart starts killed parties, and returns when they serve again.
+	Restart(ctx context.Context, names []string) error
+	Freeze(name string, frozen bool) error
+	Filter(ctx context.Context, name string, f network.Filter) error
+}
+
+// Event is a fault that was injected, and what followed until the next one.
+type Event struct {
+	Kind    Kind             `json:"kind"`
+	Role    Role             `json:"role"`
+	Victims []string         `json:"victims"`
+	At      measure.Millis   `json:"at_ms"`    // from the end of the warm-up
+	Pause   measure.Millis   `json:"pause_ms"` // the longest time with no commit
+	Aborts  map[string]int64 `json:"aborts"`
+}
+
+// Inject follows a schedule whose times count from origin. It mends each fault,
+// and the system must then commit again within patience. A slow recovery puts
+// off the rest of the schedule; what would fall after end is dropped.
+func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Recorder, origin, end, patience time.Duration) ([]Event, error) {
+	var events []Event
+	closeLast := func() {
+		aborts := rec.TakeAborts()
+		if n := len(events); n > 0 {
+			e := &events[n-1]
+			e.Pause, e.Aborts = measure.Millis(rec.Stall(origin+time.Duration(e.At), measure.Now())), aborts
+		}
+	}
+	defer closeLast()
+	var rested time.Duration
+	for _, f := range schedule {
+		at := max(origin+f.At, rested)
+		if at >= end {
+			break
+		}
+		if err := Sleep(ctx, at-measure.Now()); err != nil {
+			return events, err
+		}
+		err := func() error {
+			ctx, cancel := context.WithTimeoutCause(ctx, f.Lasts+patience, fmt.Errorf("no recovery within %v", patience))
+			defer cancel()
+			victims, err := choose(ctx, t, f)
+			if err != nil {
+				return err
+			}
+			closeLast()
+			events = append(events, Event{Kind: f.Kind, Role: f.Role, Victims: victims, At: measure.Millis(measure.Now() - origin)})
+			if err := strike(ctx, t, f, victims); err != nil {
+				return err
+			}
+			return awaitCommit(ctx, rec)
+		}()
+		if err != nil {
+			return events, fmt.Errorf("%s (%s) at %v: %w", f.Kind, f.Role, f.At, err)
+		}
+		rested = measure.Now() + f.Lasts/4
+	}
+	return events, Sleep(ctx, end-measure.Now())
+}
+
+func choose(ctx context.Context, t Target, f Fault) ([]string, error) {
+	names, err := t.Parties(ctx, f.Role)
+	if err == nil && len(names) == 0 && f.Role == Follower { // a group of one
+		names, err = t.Parties(ctx, Leader)
+	}
+	switch {
+	case err != nil || f.Role == Everybody:
+		return names, err
+	case len(names) == 0:
+		return nil, errors.New("nobody has that role")
+	}
+	return []string{names[f.Pick%len(names)]}, nil
+}
+
+func strike(ctx context.Context, t Target, f Fault, victims []string) error {
+	set := func(broken bool) error {
+		switch f.Kind {
+		case Pause:
+			return t.Freeze(victims[0], broken)
+		case Partition, Loss:
+			var filter network.Filter
+			if broken {
+				filter = f.Filter
+			}
+			for _, name := range victims {
+				if err := t.Filter(ctx, name, filter); err != nil {
+					return err
+				}
+			}
+			return nil
+		default:
+			if broken {
+				return t.Kill(victims)
+			}
+			return t.Restart(ctx, victims)
+		}
+	}
+	if err := set(true); err != nil {
+		return err
+	}
+	if err := Sleep(ctx, f.Lasts); err != nil {
+		return err
+	}
+	return set(false)
+}
+
+func awaitCommit(ctx context.Context, rec *traffic.Recorder) error {
+	for mended := measure.Now(); ; {
+		if _, latest := rec.Progress(); latest > mended {
+			return nil
+		}
+		if err := Sleep(ctx, 10*time.Millisecond); err != nil {
+			return fmt.Errorf("nothing has committed since: %w", err)
+		}
+	}
+}
+
+// Sleep waits for d, or returns the cause of ctx's end.
+func Sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return context.Cause(ctx)
+}
+
+// Summary is the effect of all faults of one kind.
+type Summary struct {
+	Count       int              `json:"count"`
+	MedianPause measure.Millis   `json:"median_pause_ms"`
+	WorstPause  measure.Millis   `json:"worst_pause_ms"`
+	Aborts      map[string]int64 `json:"aborts"`
+}
+
+// Summarise groups events by kind.
+func Summarise(events []Event) map[Kind]Summary {
+	byKind, pauses := map[Kind]Summary{}, map[Kind][]measure.Millis{}
+	for _, e := range events {
+		s := byKind[e.Kind]
+		if s.Count++; s.Aborts == nil {
+			s.Aborts = map[string]int64{}
+		}
+		for reason, n := range e.Aborts {
+			s.Aborts[reason] += n
+		}
+		pauses[e.Kind] = append(pauses[e.Kind], e.Pause)
+		s.MedianPause, s.WorstPause = measure.Median(pauses[e.Kind]), max(s.WorstPause, e.Pause)
+		byKind[e.Kind] = s
+	}
+	return byKind
+}

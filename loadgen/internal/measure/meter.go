@@ -1,0 +1,78 @@
+// Package measure holds the clock, histograms and counters of a run. All of
+// them take constant memory, and adding to them takes no lock.
+package measure
+
+import (
+	"encoding/json"
+	"runtime/metrics"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Now reads a monotonic clock that all processes on the machine share. The one
+// behind time.Now cannot be compared across processes.
+func Now() time.Duration {
+	var ts unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &ts); err != nil {
+		panic(err)
+	}
+	return time.Duration(ts.Nano())
+}
+
+// Millis is a duration that JSON shows as a number of milliseconds.
+type Millis time.Duration
+
+// Float returns the milliseconds, to the microsecond.
+func (m Millis) Float() float64 { return float64(time.Duration(m).Microseconds()) / 1000 }
+
+// MarshalJSON writes [Millis.Float].
+func (m Millis) MarshalJSON() ([]byte, error) { return json.Marshal(m.Float()) }
+
+func (m Millis) String() string { return time.Duration(m).String() }
+
+// LiveHeap returns the bytes that the last garbage collection found in use.
+func LiveHeap() uint64 {
+	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(sample)
+	return sample[0].Value.Uint64()
+}
+
+// Meter counts what the parties in one process do.
+type Meter struct {
+	Hold    Histogram // from a branch's first lock until its locks are lent or freed
+	Late    Histogram // by how much injected delays overshoot
+	Syncs   atomic.Int64
+	Packets atomic.Int64 // only those that pass a delay or a filter
+	Calls   atomic.Int64 // round trips from an initiator to a participant
+}
+
+// Reading is what a [Meter] counted over some time.
+type Reading struct {
+	Hold, Late            Buckets
+	Syncs, Packets, Calls int64
+}
+
+// Take returns what was counted since the last call.
+func (m *Meter) Take() Reading {
+	return Reading{m.Hold.Take(), m.Late.Take(), m.Syncs.Swap(0), m.Packets.Swap(0), m.Calls.Swap(0)}
+}
+
+// Merge adds a reading from another process.
+func (m *Meter) Merge(r Reading) {
+	m.Hold.Merge(r.Hold)
+	m.Late.Merge(r.Late)
+	m.Syncs.Add(r.Syncs)
+	m.Packets.Add(r.Packets)
+	m.Calls.Add(r.Calls)
+}
+
+// Write makes a Meter a boltfile.Disk. bbolt syncs twice in a write transaction:
+// its data pages, and then its meta page.
+func (m *Meter) Write(_ string, synced bool, write func() error) error {
+	if synced {
+		m.Syncs.Add(2)
+	}
+	return write()
+}

@@ -1,0 +1,66 @@
+package traffic
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/network"
+	"github.com/optcommit/optcommit/loadgen/internal/workload"
+)
+
+func TestOnlyTheWindowIsCountedButAllIsKept(t *testing.T) {
+	const ms = time.Millisecond
+	r := NewRecorder(2)
+	end := func(id string, at time.Duration, e Ending) {
+		r.Intent(checker.Txn{ID: id})
+		r.Attempt(Attempt{Ending: e, ID: id, At: at})
+	}
+	commit := Ending{Outcome: checker.Committed}
+	end("warm-up", measure.Now(), commit)
+	from := r.Measure(1000 * ms)
+	end("a", from+100*ms, commit)
+	end("b", from+200*ms, Ending{Outcome: checker.Aborted, Reason: "lender", Cascaded: true})
+	end("c", from+700*ms, commit)
+	end("late", from+1001*ms, commit)
+	r.Intent(checker.Txn{ID: "orphan"})
+
+	got, history := r.Finish()
+	if got.Committed != 2 || got.Aborted != 1 || got.Cascaded != 1 || got.Unknown != 1 || got.LeastCommits != 0 || len(history) != 6 {
+		t.Errorf("tally %+v, %d transactions", got, len(history))
+	}
+	if whole, tail := r.Stall(from, from+1000*ms), r.Stall(from+600*ms, from+1000*ms); whole != 600*ms || tail != 299*ms {
+		t.Errorf("stalls %v and %v", whole, tail)
+	}
+}
+
+type slow time.Duration
+
+func (s slow) Run(_ context.Context, _ workload.Plan, w Witness) {
+	time.Sleep(time.Duration(s))
+	w.Ended(Ending{Outcome: checker.Committed})
+}
+
+type latencies chan time.Duration
+
+func (latencies) Intent(checker.Txn)  {}
+func (l latencies) Attempt(a Attempt) { l <- a.Latency }
+
+func TestOpenLoopLatencyIncludesTheWaitForAClient(t *testing.T) {
+	line, err := network.NewLine(new(measure.Histogram))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer line.Close()
+	seen := make(latencies, 100_000)
+	load := Load{Workload: workload.Spec{Name: "null", Participants: 2}, Count: 1, Rate: 1000}
+	clients := Start(t.Context(), load, slow(5*time.Millisecond), seen, line)
+	defer clients.Drain(t.Context())
+	for k := range time.Duration(10) {
+		if got, least := <-seen, (5+4*k)*time.Millisecond; got < least {
+			t.Errorf("transaction %d: latency %v, want at least %v", k, got, least)
+		}
+	}
+}
