@@ -1,0 +1,81 @@
+package kv
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/optcommit/optcommit/internal/kvstore"
+	"github.com/optcommit/optcommit/locks"
+	"github.com/optcommit/optcommit/participantlib"
+)
+
+// Branch is one transaction's work in a store. It is safe for concurrent use.
+//
+// Every method locks its key, which is any non-empty string of bytes, and may
+// wait for that. If ctx ends first, the call has done nothing. Once the
+// transaction has aborted, calls return its [*participantlib.AbortError].
+type Branch struct {
+	guard  *participantlib.Branch
+	engine *kvstore.Branch
+}
+
+// Get returns a copy of key's value, or [ErrNotFound]. Others may read the key
+// too, but not change it.
+func (b *Branch) Get(ctx context.Context, key string) ([]byte, error) {
+	return b.get(ctx, key, locks.Shared)
+}
+
+// GetForUpdate is like Get, but keeps readers from the key as well.
+func (b *Branch) GetForUpdate(ctx context.Context, key string) ([]byte, error) {
+	return b.get(ctx, key, locks.Exclusive)
+}
+
+func (b *Branch) get(ctx context.Context, key string, access locks.Access) (value []byte, err error) {
+	err = b.do(func() error {
+		value, err = b.engine.Get(ctx, key, access)
+		return err
+	})
+	return value, err
+}
+
+// Put sets key to a copy of value, which may be empty.
+func (b *Branch) Put(ctx context.Context, key string, value []byte) error {
+	return b.do(func() error { return b.engine.Put(ctx, key, value) })
+}
+
+// Delete removes key. It is no error if there is none.
+func (b *Branch) Delete(ctx context.Context, key string) error {
+	return b.do(func() error { return b.engine.Delete(ctx, key) })
+}
+
+func (b *Branch) do(f func() error) error {
+	if err := b.guard.Enter(); err != nil {
+		return err
+	}
+	err := f()
+	b.guard.Leave()
+	switch {
+	case err == nil || errors.Is(err, ErrNotFound):
+		return err
+	case errors.Is(err, locks.ErrWounded), errors.Is(err, locks.ErrLenderAborted), errors.Is(err, locks.ErrSameTransaction):
+		return b.guard.Fail(cause(err))
+	}
+	// If a rollback ended the call, the library knows why.
+	if why := b.guard.Enter(); why != nil {
+		return why
+	}
+	b.guard.Leave()
+	return closed(err)
+}
+
+// cause marks the errors after which a retry makes sense.
+func cause(err error) error {
+	switch {
+	case errors.Is(err, locks.ErrWounded):
+		return fmt.Errorf("%w: %w", participantlib.ErrConflict, err)
+	case errors.Is(err, locks.ErrLenderAborted):
+		return fmt.Errorf("%w: %w", participantlib.ErrLenderAborted, err)
+	}
+	return err
+}
