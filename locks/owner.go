@@ -120,7 +120,10 @@ func (o *Owner[ID]) Prepare(ctx context.Context) (Record[ID], error) {
 	if err := o.await(ctx, func() bool { return o.record.Order != 0 }); err != nil {
 		return Record[ID]{}, err
 	}
-	return o.record, nil
+	// If IDs are pointers, After would keep a hot key's whole history alive.
+	r := o.record
+	o.record = Record[ID]{}
+	return r, nil
 }
 
 // Lend reports opt-commit: every branch of the transaction has voted yes. It

@@ -1,7 +1,6 @@
 package kvstore
 
 import (
-	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -25,10 +24,10 @@ var (
 )
 
 const (
-	versionKey = "version" // one byte
+	versionKey = "version"
 	labelKey   = "label"
 
-	version = 1
+	version = "1"
 )
 
 // digest sums up a bucket, so that a record cannot go missing unnoticed.
@@ -104,7 +103,7 @@ func (f *file) load(ctx context.Context) (found contents, err error) {
 				return err
 			}
 		}
-		return errors.Join(putMeta(tx, versionKey, []byte{version}), putMeta(tx, labelKey, nil), f.putDigests(tx))
+		return errors.Join(putMeta(tx, versionKey, []byte(version)), putMeta(tx, labelKey, nil), f.putDigests(tx))
 	})
 	if err != nil {
 		return contents{}, err
@@ -121,8 +120,8 @@ func (f *file) verify(ctx context.Context, v view) (found contents, err error) {
 	if err != nil {
 		return found, err
 	}
-	if !bytes.Equal(stored, []byte{version}) {
-		return found, fmt.Errorf("the file has format version %d, and this program reads only version %d", stored, version)
+	if string(stored) != version {
+		return found, fmt.Errorf("the file has format version %s, and this program reads only version %s", stored, version)
 	}
 	label, err := v.meta(labelKey)
 	if err != nil {

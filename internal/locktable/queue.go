@@ -63,7 +63,7 @@ func (t *Table[ID]) Wound(id ID) {
 // conflicts with a branch of its own transaction. That branch keeps its locks
 // until r's work is over, and borrowing from it would be a cycle.
 func (r *hold[ID]) meetsSibling(place int) bool {
-	sibling := func(h *hold[ID]) bool { return !h.owner.recovered && h.owner.txn == r.owner.txn && h.conflicts(r) }
+	sibling := func(h *hold[ID]) bool { return h.owner.txn == r.owner.txn && !h.owner.recovered && h.conflicts(r) }
 	rest := r.lock.queue[place:]
 	for len(rest) > 0 && rest[0].owner.txn == r.owner.txn {
 		if rest[0].conflicts(r) {
