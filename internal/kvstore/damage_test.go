@@ -54,7 +54,7 @@ func TestFlippedByteIsRefusedOrHarmless(t *testing.T) {
 	sound, path := f.bytes(), filepath.Join(fastDir(t), "kv")
 	random, size := rand.New(rand.NewPCG(1, 1)), os.Getpagesize()
 	var refused, harmless int
-	for at := range len(bytes.TrimRight(sound, "\x00")) {
+	for at := range len(sound) {
 		// Page headers and first elements, and a sample of the rest.
 		if !*everyByte && at%size >= 48 && random.IntN(100) != 0 {
 			continue
@@ -104,6 +104,20 @@ func TestDamageUnderAnOpenStoreStopsIt(t *testing.T) {
 			wantErr(t, err, boltfile.ErrDamaged)
 			wantErr(t, f.Err(), boltfile.ErrDamaged)
 		})
+	}
+}
+
+func TestOpenStoreDoesNotFallBackToTheOlderMetaPage(t *testing.T) {
+	for _, use := range []func(*fixture) error{
+		func(f *fixture) error { _, err := f.begin("b").Get(t.Context(), "key-050", locks.Shared); return err },
+		func(f *fixture) error { _, err := f.begin("b", "k", "v").Prepare(t.Context()); return err },
+	} {
+		f, _ := sample(t)
+		file, err := os.OpenFile(f.path, os.O_WRONLY, 0)
+		check(t, err)
+		_, err = file.WriteAt([]byte("oops"), f.file.written.Load()%2*int64(os.Getpagesize())+pageHeader)
+		check(t, errors.Join(err, file.Close()))
+		wantErr(t, use(f), boltfile.ErrDamaged)
 	}
 }
 

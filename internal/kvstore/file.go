@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
@@ -42,10 +43,15 @@ func (d *digest) encode() []byte {
 	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, d.count), d.sum)
 }
 
+// errWentBack is how damage to the newer meta page shows in an open file.
+var errWentBack = fmt.Errorf("%w: the file has lost its last write", boltfile.ErrDamaged)
+
 type file struct {
 	path   string
 	db     *bbolt.DB
 	writer func(func() error) error
+
+	written atomic.Int64 // the number of the last write transaction
 
 	data, prepared digest // only the writer uses them after openFile
 }
@@ -176,10 +182,18 @@ func (f *file) update(do func(*bbolt.Tx) error) error {
 			return err
 		}
 		defer func() { _ = tx.Rollback() }() // fails only if Commit has ended it
+		id := int64(tx.ID())
+		if id <= f.written.Load() {
+			return errWentBack
+		}
 		if err := do(tx); err != nil {
 			return err
 		}
-		return tx.Commit()
+		if err := tx.Commit(); err != nil {
+			return err
+		}
+		f.written.Store(id)
+		return nil
 	})
 }
 

@@ -76,10 +76,17 @@ func (f *fixture) crash() *fixture {
 	return openAt(f.t, saved(f.t, f.bytes()), Options{})
 }
 
+// bytes returns the part of the file that is in use.
 func (f *fixture) bytes() []byte {
 	f.t.Helper()
-	b, err := os.ReadFile(f.path)
+	v, err := f.file.begin()
 	check(f.t, err)
+	defer v.close()
+	file, err := os.Open(f.path)
+	check(f.t, err)
+	b := make([]byte, v.tx.Size())
+	_, err = file.ReadAt(b, 0)
+	check(f.t, errors.Join(err, file.Close()))
 	return b
 }
 

@@ -59,7 +59,7 @@ func (s *Store) Scan(ctx context.Context, f func(key string, value []byte) error
 	}
 	v, recent, err := s.snapshot()
 	if err != nil {
-		return err
+		return s.fault(err)
 	}
 	defer s.users.Done()
 	defer v.close()

@@ -12,9 +12,18 @@ import (
 // view is a read transaction that checks what it reads.
 type view struct{ tx *bbolt.Tx }
 
-func (f *file) begin() (v view, err error) {
-	v.tx, err = f.db.Begin(false)
-	return v, err
+func (f *file) begin() (view, error) {
+	written := f.written.Load()
+	tx, err := f.db.Begin(false)
+	if err != nil {
+		return view{}, err
+	}
+	v := view{tx}
+	if int64(tx.ID()) < written {
+		v.close()
+		return view{}, errWentBack
+	}
+	return v, nil
 }
 
 func (v view) close() { _ = v.tx.Rollback() } // fails only when called twice
