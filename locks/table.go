@@ -81,9 +81,9 @@ func New[ID any](o Options, apply func(id ID, writes []Write)) (*Table[ID], erro
 	case int(o.Mode) >= len(modeNames):
 		return nil, fmt.Errorf("unknown lock mode %d", o.Mode)
 	case o.MaxDepth < 0:
-		return nil, fmt.Errorf("MaxDepth is negative: %d", o.MaxDepth)
+		return nil, fmt.Errorf("negative MaxDepth: %d", o.MaxDepth)
 	case o.Patience < 0:
-		return nil, fmt.Errorf("Patience is negative: %v", o.Patience)
+		return nil, fmt.Errorf("negative Patience: %v", o.Patience)
 	}
 	o.Patience = cmp.Or(o.Patience, defaultPatience)
 	config := locktable.Config{Mode: locktable.Mode(o.Mode), MaxDepth: o.MaxDepth, MaxSize: o.MaxSize}
