@@ -1,0 +1,136 @@
+// Package mysql makes a MariaDB or MySQL database a participant, through
+// database/sql, github.com/go-sql-driver/mysql and XA.
+//
+// [Open] takes the application's pool. [Store.Join] then gives a [Branch] for a
+// transaction, with the usual methods of database/sql. A statement that fails
+// aborts the whole transaction, and lock timeouts and deadlocks do so in a way
+// that [participantlib.Client.Run] retries.
+//
+// InnoDB cannot lend a prepared transaction's locks, so they are held until the
+// outcome. Isolation is the database's own: read with FOR UPDATE what the
+// transaction relies on. See docs/databases.md for set-up and recovery. The tests
+// run on MariaDB; Oracle MySQL is untested.
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/go-sql-driver/mysql"
+
+	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/sqlstore"
+)
+
+// Options adjust a [Store]. One of DSN and Connector is required, because a
+// [sql.DB] does not tell how to open connections like its own.
+type Options struct {
+	// DSN is the data source name with which the application's pool was opened.
+	DSN string
+	// Connector replaces DSN for a pool that was opened with [sql.OpenDB].
+	Connector driver.Connector
+
+	// LockTimeout bounds each wait for a lock, and so ends a deadlock that spans
+	// databases. It is rounded up to whole seconds. The default is one second.
+	LockTimeout time.Duration
+	// Isolation is the level of every branch. The default is the session's.
+	Isolation sql.IsolationLevel
+	// TablePrefix starts the names of the adapter's two tables. The default is
+	// "optcommit_". Participants that share a database need different prefixes.
+	TablePrefix string
+	// AllowOtherEngines accepts a database with tables that are not InnoDB. No
+	// branch may write to those: a rollback would not undo it.
+	AllowOtherEngines bool
+}
+
+// Store is a MariaDB or MySQL database that takes part in transactions. Any
+// number of processes may open the same database under the same name.
+type Store struct {
+	participant *participantlib.Participant[*work]
+	own, front  *sql.DB
+}
+
+// Open checks the server's settings, creates the adapter's tables if they are
+// missing, and serves the database as the named participant until Close. That
+// includes finishing the branches that other processes left prepared.
+//
+// Each branch holds a connection of pool until its outcome. Recovery opens up
+// to four more.
+func Open(ctx context.Context, client *participantlib.Client, name string, pool *sql.DB, o Options) (*Store, error) {
+	if client == nil || pool == nil {
+		return nil, fmt.Errorf("mysql participant %q: a client and a pool are required", name)
+	}
+	db, err := openDatabase(ctx, name, pool, o)
+	if err != nil {
+		return nil, fmt.Errorf("mysql participant %q: %w", name, err)
+	}
+	participant, err := sqlstore.Register(ctx, client, db, db.Settings)
+	if err != nil {
+		return nil, errors.Join(err, db.own.Close())
+	}
+	return &Store{participant, db.own, sql.OpenDB(frontConn{})}, nil
+}
+
+func openDatabase(ctx context.Context, name string, pool *sql.DB, o Options) (*database, error) {
+	settings, err := sqlstore.NewSettings(name, o.TablePrefix, o.LockTimeout)
+	if err != nil {
+		return nil, err
+	}
+	db := &database{Settings: settings, pool: pool}
+	switch o.Isolation {
+	case sql.LevelDefault:
+	case sql.LevelReadUncommitted, sql.LevelReadCommitted, sql.LevelRepeatableRead, sql.LevelSerializable:
+		db.setIsolation = "SET TRANSACTION ISOLATION LEVEL " + strings.ToUpper(o.Isolation.String())
+	default:
+		return nil, fmt.Errorf("InnoDB has no isolation level %q", o.Isolation)
+	}
+	connector, err := o.connector()
+	if err != nil {
+		return nil, err
+	}
+
+	db.own = sql.OpenDB(ownConnector{connector})
+	db.own.SetMaxOpenConns(sqlstore.OwnConnections)
+	db.own.SetMaxIdleConns(sqlstore.OwnConnections)
+	if err := db.setUp(ctx, o.AllowOtherEngines); err != nil {
+		return nil, errors.Join(err, db.own.Close())
+	}
+	return db, nil
+}
+
+func (o Options) connector() (driver.Connector, error) {
+	if (o.DSN == "") == (o.Connector == nil) {
+		return nil, errors.New("set one of Options.DSN and Options.Connector: recovery needs connections of its own")
+	}
+	if o.Connector != nil {
+		return o.Connector, nil
+	}
+	config, err := mysql.ParseDSN(o.DSN)
+	if err != nil {
+		// The driver's message can quote a part of the password.
+		return nil, errors.New("Options.DSN is not of the form user:password@tcp(host:port)/database?option=value")
+	}
+	config.Logger = &mysql.NopLogger{}
+	return mysql.NewConnector(config)
+}
+
+// Join returns the transaction's branch in this database, and begins it on the
+// first call for tx.
+func (s *Store) Join(ctx context.Context, tx *participantlib.Tx) (*Branch, error) {
+	work, err := s.participant.Join(ctx, tx)
+	if err != nil {
+		return nil, err
+	}
+	return &Branch{work, s.front}, nil
+}
+
+// Close rolls back the branches that are not prepared, and leaves the others to
+// the recovery of another process. Close the application's pool afterwards.
+func (s *Store) Close() error {
+	return errors.Join(s.participant.Close(), s.own.Close(), s.front.Close())
+}

@@ -1,0 +1,204 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/sqlstore"
+)
+
+// detachGrace is how long a branch is left alone after its session was seen to
+// be gone. MariaDB offers a disconnected session's branch to others, and frees
+// its user locks, a moment before InnoDB lets go of it. An XA COMMIT in that
+// moment reports success and commits nothing, and the branch then keeps its row
+// locks, unlisted, until the server restarts.
+const detachGrace = time.Second
+
+// gtridLength is where a branch's name is split into the two parts of an XID.
+const gtridLength = 64
+
+func xid(name string) string { return "'" + name[:gtridLength] + "', '" + name[gtridLength:] + "'" }
+
+// fence is the quoted name of a branch's user lock. A name ends with the nonce.
+func fence(name string) string { return "'optcommit:" + name[len(name)-16:] + "'" }
+
+// orphans is what recovery remembers about branches between calls.
+type orphans struct {
+	mu     sync.Mutex
+	listed map[string]time.Time // in the last scan; when its session was first seen gone, if it was
+	hidden map[string]bool      // not listed by the server, and yet holding its locks
+}
+
+// observe records whether a branch's session is there, and returns for how long
+// it has been gone.
+func (o *orphans) observe(name string, held bool) time.Duration {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.listed == nil {
+		o.listed = map[string]time.Time{}
+	}
+	if held {
+		o.listed[name] = time.Time{}
+		return 0
+	}
+	if o.listed[name].IsZero() {
+		o.listed[name] = time.Now()
+	}
+	return time.Since(o.listed[name])
+}
+
+// scanned takes in a scan. It returns the branches that have lingered since the
+// one before with their session not yet seen gone, and the hidden ones.
+func (o *orphans) scanned(names []string) (lingering, hidden []string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	listed := make(map[string]time.Time, len(names))
+	for _, name := range names {
+		gone, before := o.listed[name]
+		listed[name] = gone
+		if before && gone.IsZero() {
+			lingering = append(lingering, name)
+		}
+		delete(o.hidden, name)
+	}
+	o.listed = listed
+	return lingering, slices.Collect(maps.Keys(o.hidden))
+}
+
+func (o *orphans) setHidden(name string, hidden bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.hidden == nil {
+		o.hidden = map[string]bool{}
+	}
+	if o.hidden[name] = hidden; !hidden {
+		delete(o.hidden, name)
+	}
+}
+
+// recoverXA lists the prepared transactions that carry this participant's name.
+func (db *database) recoverXA(ctx context.Context) ([]string, error) {
+	rows, err := db.own.QueryContext(ctx, "XA RECOVER")
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var names []string
+	for rows.Next() {
+		var format, gtrid, bqual int64
+		var name string
+		if err := rows.Scan(&format, &gtrid, &bqual, &name); err != nil {
+			return nil, err
+		}
+		if gtrid == gtridLength && db.IsName(name) {
+			names = append(names, name)
+		}
+	}
+	return names, rows.Err()
+}
+
+// Prepared also starts the grace period of branches that have lost their session,
+// so that it is over by the time their outcome is known.
+func (db *database) Prepared(ctx context.Context) ([]string, error) {
+	names, err := db.recoverXA(ctx)
+	if err != nil {
+		return nil, err
+	}
+	lingering, hidden := db.orphans.scanned(names)
+	for chunk := range slices.Chunk(lingering, 100) {
+		held, err := db.held(ctx, chunk...)
+		if err != nil {
+			return nil, err
+		}
+		for i, name := range chunk {
+			db.orphans.observe(name, held[i])
+		}
+	}
+	return append(names, hidden...), nil
+}
+
+// held reports for each branch whether a session holds its fence.
+func (db *database) held(ctx context.Context, names ...string) ([]bool, error) {
+	held, columns, dest := make([]bool, len(names)), make([]string, len(names)), make([]any, len(names))
+	for i, name := range names {
+		columns[i], dest[i] = "IS_USED_LOCK("+fence(name)+") IS NOT NULL", &held[i]
+	}
+	return held, db.own.QueryRowContext(ctx, "SELECT "+strings.Join(columns, ", ")).Scan(dest...)
+}
+
+func finishSQL(name string, commit bool) string {
+	if commit {
+		return "XA COMMIT " + xid(name)
+	}
+	return "XA ROLLBACK " + xid(name)
+}
+
+func (db *database) Finish(ctx context.Context, id participantlib.BranchID, commit bool) error {
+	name := db.Name(id)
+	// The fence is read first: once it is free, no prepare can land after the list.
+	held, err := db.held(ctx, name)
+	if err != nil {
+		return err
+	}
+	names, err := db.recoverXA(ctx)
+	if err != nil {
+		return err
+	}
+	if !slices.Contains(names, name) {
+		if held[0] && !commit {
+			return sqlstore.ErrHeld
+		}
+		return db.verifyFinished(ctx, id)
+	}
+
+	if db.orphans.observe(name, held[0]) < detachGrace {
+		return sqlstore.ErrHeld
+	}
+	switch err := db.exec(ctx, finishSQL(name, commit)); {
+	case number(err) == unknownXID:
+		return sqlstore.ErrHeld // A sibling is finishing it.
+	case err != nil && (commit || number(err) != xaRolledBack):
+		return err
+	}
+	return db.verifyFinished(ctx, id)
+}
+
+// verifyFinished makes sure that InnoDB has let go of a branch that the server
+// does not list. Until it has, the branch's mark is locked.
+func (db *database) verifyFinished(ctx context.Context, id participantlib.BranchID) error {
+	name := db.Name(id)
+	err := db.exec(ctx, "SELECT 1 FROM "+db.marks+" WHERE branch = '"+sqlstore.Mark(id)+"' FOR UPDATE NOWAIT")
+	if n := number(err); n == lockWaitTimeout || n == lockNoWait {
+		db.orphans.setHidden(name, true)
+		return fmt.Errorf("XA RECOVER does not list %s, but it holds its locks; if this lasts, restart the database server: %w", name, err)
+	}
+	if err == nil {
+		db.orphans.setHidden(name, false)
+	}
+	return err
+}
+
+func (db *database) Evict(ctx context.Context, id participantlib.BranchID) error {
+	// One connection, so that the session's number cannot be from before a restart.
+	conn, err := db.own.Conn(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	var owner sql.Null[uint64]
+	if err := conn.QueryRowContext(ctx, "SELECT IS_USED_LOCK("+fence(db.Name(id))+")").Scan(&owner); err != nil || !owner.Valid {
+		return err
+	}
+	if _, err := conn.ExecContext(ctx, fmt.Sprintf("KILL CONNECTION %d", owner.V)); err != nil && number(err) != unknownThread {
+		return errors.Join(errors.New("cannot end the session: connect as its user, or GRANT CONNECTION ADMIN"), err)
+	}
+	return nil
+}

@@ -1,0 +1,89 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/optcommit/optcommit/internal/dbserver"
+	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
+	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/participantlib"
+)
+
+// dbtx is all that sqlc's generated code can ask for.
+type dbtx interface {
+	Exec(context.Context, string, ...any) (pgconn.CommandTag, error)
+	Query(context.Context, string, ...any) (pgx.Rows, error)
+	QueryRow(context.Context, string, ...any) pgx.Row
+	CopyFrom(context.Context, pgx.Identifier, []string, pgx.CopyFromSource) (int64, error)
+	SendBatch(context.Context, *pgx.Batch) pgx.BatchResults
+}
+
+func TestBranchBehavesLikeAPgxTransaction(t *testing.T) {
+	for _, mode := range []string{"cache_statement", "exec", "simple_protocol"} {
+		t.Run(mode, func(t *testing.T) {
+			ctx := t.Context()
+			client, err := participantlib.Connect(ctx, testcluster.Start(t, testcluster.Options{Members: 1}).ClientConfig())
+			must(t, err)
+			defer client.Close()
+			pool := newPool(t, dbtest.Database(t, dbserver.Postgres)+"&default_query_exec_mode="+mode, "CREATE TABLE items (id int PRIMARY KEY, name text)")
+			store, err := Open(ctx, client, "p", pool, Options{Isolation: pgx.Serializable})
+			must(t, err)
+			defer store.Close()
+			join := func() (*participantlib.Tx, dbtx) {
+				tx, err := client.Begin(ctx)
+				must(t, err)
+				b, err := store.Join(ctx, tx)
+				must(t, err)
+				return tx, b
+			}
+
+			tx, db := join()
+			_, err = db.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id", "name"}, pgx.CopyFromRows([][]any{{1, "a"}, {2, "b'"}}))
+			must(t, err)
+			var batch pgx.Batch
+			batch.Queue("INSERT INTO items VALUES ($1, $2)", 3, "c")
+			batch.Queue("SELECT 1 WHERE false")
+			batch.Queue("SHOW transaction_isolation")
+			results := db.SendBatch(ctx, &batch)
+			tag, err := results.Exec()
+			must(t, err)
+			noRows := results.QueryRow().Scan(new(int))
+			var isolation string
+			must(t, results.QueryRow().Scan(&isolation))
+			must(t, results.Close())
+			if tag.RowsAffected() != 1 || !errors.Is(noRows, pgx.ErrNoRows) || isolation != "serializable" {
+				t.Fatalf("the batch gave %q, %v and %q", tag, noRows, isolation)
+			}
+
+			type item struct {
+				ID   int
+				Name string
+			}
+			rows, _ := db.Query(ctx, "SELECT name, id FROM items ORDER BY id")
+			items, err := pgx.CollectRows(rows, pgx.RowToStructByName[item])
+			must(t, err)
+			if !slices.Equal(items, []item{{1, "a"}, {2, "b'"}, {3, "c"}}) || rows.CommandTag().RowsAffected() != 3 {
+				t.Fatalf("got %v, with tag %q", items, rows.CommandTag())
+			}
+			must(t, tx.Commit(ctx))
+			must(t, client.WaitApplied(ctx, tx.ID()))
+
+			for sql, state := range map[string]string{"INSERT INTO items VALUES (1)": "23505", "NOTIFY x": "0A000"} {
+				tx, db = join()
+				batch = pgx.Batch{}
+				batch.Queue("DELETE FROM items WHERE id = 3")
+				batch.Queue(sql)
+				_ = db.SendBatch(ctx, &batch).Close()
+				if err := tx.Commit(ctx); !errors.Is(err, participantlib.ErrAborted) || code(err) != state || count(t, pool, "items") != 3 {
+					t.Fatalf("commit after %q: got %v, want an abort that wraps %s", sql, err, state)
+				}
+			}
+		})
+	}
+}

@@ -1,0 +1,108 @@
+// Package postgres makes a PostgreSQL database a participant, through pgx and
+// PREPARE TRANSACTION.
+//
+// [Open] takes the application's pool. [Store.Join] then gives a [Branch] for a
+// transaction, with pgx's usual methods. A statement that fails aborts the whole
+// transaction, and lock timeouts, deadlocks and serialization failures do so in
+// a way that [participantlib.Client.Run] retries.
+//
+// PostgreSQL cannot lend a prepared transaction's locks, so they are held until
+// the outcome. Isolation is the database's own: read with FOR UPDATE or FOR SHARE
+// what the transaction relies on. See docs/databases.md for set-up and recovery.
+package postgres
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/sqlstore"
+)
+
+// Options adjust a [Store]. The zero value is ready to use.
+type Options struct {
+	// LockTimeout bounds each wait for a lock, and so ends a deadlock that spans
+	// databases. The default is one second.
+	LockTimeout time.Duration
+	// Isolation is the level of every branch. The default is the session's.
+	Isolation pgx.TxIsoLevel
+	// TablePrefix starts the names of the adapter's two tables. The default is
+	// "optcommit_". Participants that share a schema need different prefixes.
+	TablePrefix string
+}
+
+// Store is a PostgreSQL database that takes part in transactions. Any number of
+// processes may open the same database under the same name.
+type Store struct {
+	participant *participantlib.Participant[*sqlstore.Work[*session]]
+	own         *pgxpool.Pool
+}
+
+// Open checks the server's settings, creates the adapter's tables if they are
+// missing, and serves the database as the named participant until Close. That
+// includes finishing the branches that other processes left prepared.
+//
+// Each branch holds a connection of pool until its outcome. Recovery opens up
+// to four more, configured like those of pool.
+func Open(ctx context.Context, client *participantlib.Client, name string, pool *pgxpool.Pool, o Options) (*Store, error) {
+	if client == nil || pool == nil {
+		return nil, fmt.Errorf("postgres participant %q: a client and a pool are required", name)
+	}
+	db, err := openDatabase(ctx, name, pool, o)
+	if err != nil {
+		return nil, fmt.Errorf("postgres participant %q: %w", name, err)
+	}
+	participant, err := sqlstore.Register(ctx, client, db, db.Settings)
+	if err != nil {
+		db.own.Close()
+		return nil, err
+	}
+	return &Store{participant, db.own}, nil
+}
+
+func openDatabase(ctx context.Context, name string, pool *pgxpool.Pool, o Options) (*database, error) {
+	settings, err := sqlstore.NewSettings(name, o.TablePrefix, o.LockTimeout)
+	if err != nil {
+		return nil, err
+	}
+	db := &database{Settings: settings, pool: pool, begin: "BEGIN"}
+	switch o.Isolation {
+	case "":
+	case pgx.ReadUncommitted, pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable:
+		db.begin += " ISOLATION LEVEL " + string(o.Isolation)
+	default:
+		return nil, fmt.Errorf("unknown isolation level %q", o.Isolation)
+	}
+
+	config := pool.Config()
+	db.cacheStatements = config.ConnConfig.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement
+	if db.own, err = pgxpool.NewWithConfig(context.WithoutCancel(ctx), ownConfig(config)); err != nil {
+		return nil, err
+	}
+	if err := db.setUp(ctx); err != nil {
+		db.own.Close()
+		return nil, err
+	}
+	return db, nil
+}
+
+// Join returns the transaction's branch in this database, and begins it on the
+// first call for tx.
+func (s *Store) Join(ctx context.Context, tx *participantlib.Tx) (*Branch, error) {
+	work, err := s.participant.Join(ctx, tx)
+	if err != nil {
+		return nil, err
+	}
+	return &Branch{work}, nil
+}
+
+// Close rolls back the branches that are not prepared, and leaves the others to
+// the recovery of another process. Close the application's pool afterwards.
+func (s *Store) Close() error {
+	defer s.own.Close()
+	return s.participant.Close()
+}
