@@ -88,6 +88,11 @@ func (s *Spec) Complete(clients int) error {
 	return nil
 }
 
+// Timed reports whether a participant's lock hold times are counted. In hotspot
+// the client's own key is held through the whole queue for the hot one. That is
+// half of all branches, and would make the median jump between the two kinds.
+func (s *Spec) Timed(participant int) bool { return s.Name != "hotspot" || participant == 1 }
+
 // Workload draws plans. It is safe for concurrent use.
 type Workload struct {
 	spec Spec

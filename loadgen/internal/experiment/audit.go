@@ -1,0 +1,113 @@
+package experiment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/loadgen/internal/faults"
+)
+
+// unbalanced is loadgen's own check, on values, where the checker's are on versions.
+const unbalanced checker.Kind = "unbalanced"
+
+// askSample is about how many reported commits each round of questions confirms.
+const askSample = 100
+
+// ask puts the new part of the history to the cluster again: every transaction
+// that was not reported committed, and a sample of those that were.
+func (r *run) ask(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, r.Patience())
+	defer cancel()
+	var group errgroup.Group
+	group.SetLimit(256)
+	txns := r.recorder.Since(r.asked)
+	for i, t := range txns {
+		if n := r.asked + i; t.Outcome != checker.Committed || i%(len(txns)/askSample+1) == 0 {
+			group.Go(func() error {
+				r.recorder.Answer(n, r.system.Ask(ctx, t.ID))
+				return nil
+			})
+		}
+	}
+	_ = group.Wait() // no question fails: its answer is Unknown
+	r.asked += len(txns)
+}
+
+// collect waits for the system to fall quiet, and takes its final state.
+func (r *run) collect(ctx context.Context) error {
+	r.ask(ctx)
+	ctx, cancel := context.WithTimeoutCause(ctx, 4*r.Patience(), errors.New("the audit got no answer"))
+	defer cancel()
+	h := &r.history
+	err := r.await(ctx, func() (quiet bool, err error) {
+		h.InDoubt, err = r.system.InDoubt(ctx)
+		return checker.Check(&checker.History{InDoubt: h.InDoubt}) == nil, err
+	})
+	if err != nil {
+		return err
+	}
+	// Only the indexes are waited for: different states at one index never heal.
+	err = r.await(ctx, func() (level bool, err error) {
+		h.Members, err = r.system.Members(ctx)
+		return !slices.ContainsFunc(h.Members, func(m checker.Member) bool { return m.Applied != h.Members[0].Applied }), err
+	})
+	if err != nil {
+		return err
+	}
+	stores, err := r.system.Rows(ctx)
+	var total int64
+	for name, rows := range stores {
+		for _, row := range rows {
+			total += row.Amount
+			h.Final = append(h.Final, checker.Version{Key: checker.Key{Store: name, Name: strconv.Itoa(row.Key)}, Writer: row.Writer})
+		}
+	}
+	if total != 0 {
+		r.found = append(r.found, checker.Violation{Kind: unbalanced, Detail: fmt.Sprintf("the amounts sum to %d, not 0", total)})
+	}
+	return err
+}
+
+// await samples until done or out of patience. The last sample is then judged.
+func (r *run) await(ctx context.Context, sample func() (done bool, err error)) error {
+	for deadline := time.Now().Add(r.Patience()); ; {
+		if done, err := sample(); done && err == nil || time.Now().After(deadline) {
+			return err
+		}
+		if err := faults.Sleep(ctx, 20*time.Millisecond); err != nil {
+			return err
+		}
+	}
+}
+
+// save keeps the history, and the logs in dir.
+func (r *run) save(dir string) (err error) {
+	to := r.Save
+	if to == "" {
+		to, err = os.MkdirTemp("", "loadgen-failure-")
+	} else {
+		err = os.MkdirAll(to, 0o750)
+	}
+	if err != nil {
+		return err
+	}
+	r.Saved = to
+	errs := []error{r.history.Save(filepath.Join(to, "history.jsonl"), r.found)}
+	files, err := os.ReadDir(dir)
+	for _, f := range files {
+		if filepath.Ext(f.Name()) == ".log" {
+			text, err := os.ReadFile(filepath.Join(dir, f.Name()))
+			errs = append(errs, err, os.WriteFile(filepath.Join(to, f.Name()), text, 0o600))
+		}
+	}
+	return errors.Join(append(errs, err)...)
+}

@@ -1,0 +1,197 @@
+// Package experiment takes one run through its stages: set-up, warm-up, the
+// measured window with its faults, and the audit.
+package experiment
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"runtime"
+	"runtime/pprof"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/loadgen/internal/faults"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/proc"
+	"github.com/optcommit/optcommit/loadgen/internal/rig"
+	"github.com/optcommit/optcommit/loadgen/internal/settings"
+	"github.com/optcommit/optcommit/loadgen/internal/traffic"
+)
+
+const (
+	commitsPerFault = 10 // fewer, and finding no violation would mean little
+	heapSamples     = 20
+)
+
+// Options are the choices that a [Result] does not record.
+type Options struct {
+	// Start starts the system. It is rig.Start if nil.
+	Start func(context.Context, rig.Env) (rig.System, error)
+	// Progress is called a few times a second during the measured window.
+	Progress func(elapsed time.Duration, committed int64)
+	// Save is a directory for the history and the logs. If it is empty, they
+	// are saved only after a failure, in a new temporary directory.
+	Save string
+	// Profiles of this process: over the measured window, and at its end.
+	CPUProfile, HeapProfile io.Writer
+}
+
+type run struct {
+	Options
+	Result
+	system   rig.System
+	recorder *traffic.Recorder
+	meter    *measure.Meter
+	reading  measure.Reading
+	history  checker.History
+	found    []checker.Violation
+	asked    int // how much of the history has been asked about
+}
+
+// Run runs an experiment with completed settings. If the run got under way and
+// then failed, it returns both a result and an error.
+func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err error) {
+	dir, remove, err := proc.Scratch()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, remove()) }()
+
+	ctx, fail := context.WithCancelCause(parent)
+	defer fail(nil)
+	r := &run{Options: o, Result: Result{Version: resultVersion, Settings: s}, recorder: traffic.NewRecorder(s.Clients), meter: new(measure.Meter)}
+	if o.Start == nil {
+		o.Start = rig.Start
+	}
+	r.system, err = o.Start(ctx, rig.Env{Settings: s, Dir: dir, Sink: r.recorder, Meter: r.meter, Fail: fail})
+	if err != nil {
+		return nil, cmp.Or(context.Cause(ctx), err)
+	}
+	if err = r.drive(ctx); err == nil {
+		err = r.collect(ctx)
+	}
+	collected := err == nil
+	err = cmp.Or(context.Cause(ctx), err)
+	err = errors.Join(err, r.system.Close(err != nil && parent.Err() == nil))
+	if parent.Err() != nil {
+		return nil, context.Cause(parent)
+	}
+
+	var tally traffic.Tally
+	tally, r.history.Txns = r.recorder.Finish()
+	r.count(tally, r.reading)
+	if collected {
+		err = errors.Join(err, r.judge())
+	}
+	if err != nil || o.Save != "" {
+		err = errors.Join(err, r.save(dir))
+	}
+	if err != nil {
+		r.Failure = err.Error()
+	}
+	result := r.Result // a copy, which does not keep the history alive
+	return &result, err
+}
+
+func (r *run) drive(ctx context.Context) error {
+	if err := r.system.Drive(ctx); err != nil {
+		return err
+	}
+	if err := faults.Sleep(ctx, time.Duration(r.Warmup)); err != nil {
+		return err
+	}
+	firstTerm, err := r.system.Term(ctx)
+	if err != nil {
+		return err
+	}
+	if err := r.window(ctx); err != nil {
+		return err
+	}
+	lastTerm, err := r.system.Term(ctx)
+	if err != nil {
+		return err
+	}
+	r.Elections = lastTerm - firstTerm
+	if r.HeapProfile != nil {
+		runtime.GC()
+		if err := pprof.WriteHeapProfile(r.HeapProfile); err != nil {
+			return err
+		}
+	}
+	return r.system.Drain(ctx)
+}
+
+func (r *run) window(ctx context.Context) error {
+	if r.CPUProfile != nil {
+		if err := pprof.StartCPUProfile(r.CPUProfile); err != nil {
+			return err
+		}
+		defer pprof.StopCPUProfile()
+	}
+	length := time.Duration(r.Duration)
+	r.meter.Take()
+	origin := r.recorder.Measure(length)
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return r.watch(ctx, origin, length) })
+	if len(r.Faults) > 0 {
+		asking, stopAsking := context.WithCancel(ctx)
+		group.Go(func() error {
+			// Outcomes are kept for minutes only, so a long run asks as it goes.
+			for faults.Sleep(asking, time.Second) == nil {
+				r.ask(ctx)
+			}
+			return nil
+		})
+		group.Go(func() (err error) {
+			defer stopAsking()
+			schedule := faults.Schedule(r.Faults, r.Seed, length, time.Duration(r.FaultInterval))
+			r.FaultLog, err = faults.Inject(ctx, r.system, schedule, r.recorder, origin, origin+length, r.Patience())
+			r.FaultCount, r.FaultsByKind = len(r.FaultLog), faults.Summarise(r.FaultLog)
+			return err
+		})
+	}
+	err := group.Wait()
+	r.MaxStall = measure.Millis(r.recorder.Stall(origin, min(origin+length, measure.Now())))
+	return err
+}
+
+// watch samples the window, and reads the meter at its end.
+func (r *run) watch(ctx context.Context, origin, length time.Duration) error {
+	defer func() { r.reading = r.meter.Take() }()
+	for elapsed := time.Duration(0); elapsed < length; {
+		if err := faults.Sleep(ctx, min(200*time.Millisecond, length-elapsed)); err != nil {
+			return err
+		}
+		elapsed = measure.Now() - origin
+		if elapsed >= length*time.Duration(len(r.Heap)+1)/heapSamples {
+			r.Heap = append(r.Heap, HeapSample{measure.Millis(elapsed), r.system.LiveHeap()})
+		}
+		if r.Progress != nil {
+			committed, _ := r.recorder.Progress()
+			r.Progress(min(elapsed, length), committed)
+		}
+	}
+	return nil
+}
+
+func (r *run) judge() error {
+	r.found = append(checker.Check(&r.history), r.found...)
+	r.Audited, r.MembersCompared = len(r.history.Txns), len(r.history.Members)
+	r.Violations, r.FirstViolations = len(r.found), r.found[:min(len(r.found), 10)]
+	for _, n := range r.history.InDoubt {
+		r.InDoubt += n
+	}
+	least := int64(commitsPerFault * max(r.FaultCount, 1))
+	switch {
+	case r.Violations > 0:
+		return fmt.Errorf("the audit found %d violations, first %v", r.Violations, r.found[0])
+	case r.Committed < least:
+		return fmt.Errorf("only %d transactions committed, and a run that means anything needs %d", r.Committed, least)
+	}
+	return nil
+}

@@ -1,0 +1,81 @@
+package experiment
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/proc"
+	"github.com/optcommit/optcommit/loadgen/internal/rig"
+	"github.com/optcommit/optcommit/loadgen/internal/settings"
+	"github.com/optcommit/optcommit/loadgen/internal/store"
+)
+
+func TestMain(m *testing.M) {
+	if slices.Contains(os.Args, proc.JanitorCommand) {
+		if proc.Janitor() != nil {
+			os.Exit(1)
+		}
+		return
+	}
+	m.Run()
+}
+
+// damaged is the real system, except that one store has lost everything, one
+// member has other state, and the cluster says that nothing committed.
+type damaged struct{ rig.System }
+
+func (d damaged) Rows(ctx context.Context) (map[string][]store.Row, error) {
+	rows, err := d.System.Rows(ctx)
+	delete(rows, "store2")
+	return rows, err
+}
+
+func (d damaged) Members(ctx context.Context) ([]checker.Member, error) {
+	members, err := d.System.Members(ctx)
+	members[1].Digest += "0"
+	return members, err
+}
+
+func (damaged) Ask(context.Context, string) checker.Outcome { return checker.Aborted }
+
+func short(t *testing.T, change func(*settings.Settings)) settings.Settings {
+	t.Setenv("TMPDIR", t.TempDir())
+	s := settings.Default()
+	s.Name, s.Clients, s.Warmup, s.Duration = "hotspot", 4, 0, measure.Millis(time.Second)
+	change(&s)
+	if err := s.Complete(); err != nil {
+		t.Fatal(err)
+	}
+	return s
+}
+
+func TestDamageFailsTheRunAndIsSaved(t *testing.T) {
+	start := func(ctx context.Context, env rig.Env) (rig.System, error) {
+		system, err := rig.Start(ctx, env)
+		return damaged{system}, err
+	}
+	r, err := Run(t.Context(), short(t, func(*settings.Settings) {}), Options{Start: start})
+	if err == nil || r == nil || r.Violations == 0 {
+		t.Fatalf("result %+v, error %v", r, err)
+	}
+	saved, err := os.ReadFile(filepath.Join(r.Saved, "history.jsonl"))
+	for _, kind := range []checker.Kind{checker.LostCommit, checker.TwoOutcomes, checker.MembersDiffer, unbalanced} {
+		if !strings.Contains(string(saved), `"kind":"`+string(kind)) {
+			t.Errorf("no %s was saved (%v)", kind, err)
+		}
+	}
+}
+
+func TestTooLittleProgressFailsTheRun(t *testing.T) {
+	r, err := Run(t.Context(), short(t, func(s *settings.Settings) { s.Rate = 2 }), Options{})
+	if err == nil || r == nil || r.Violations != 0 || !strings.Contains(r.Failure, "a run that means anything") {
+		t.Errorf("result %+v, error %v", r, err)
+	}
+}

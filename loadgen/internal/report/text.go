@@ -1,0 +1,82 @@
+// Package report presents results: as text, as CSV, and as one HTML page with plots.
+package report
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/optcommit/optcommit/loadgen/internal/experiment"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+)
+
+// Text writes one result for a person to read.
+func Text(w io.Writer, r *experiment.Result) error {
+	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	row := func(name, format string, args ...any) { fmt.Fprintf(t, name+"\t"+format+"\n", args...) }
+	loop := "closed loop"
+	if r.Rate > 0 {
+		loop = fmt.Sprintf("open loop at %g/s", r.Rate)
+	}
+	row("run", "%s on %s, mode %s, %d clients, %s, skew %g, %v, seed %d", r.Name, r.Store, r.Mode, r.Clients, loop, r.Skew, r.Duration, r.Seed)
+	switch {
+	case r.Cluster != nil:
+		row("cluster", "existing, at %s", strings.Join(r.Cluster, ", "))
+	case r.Processes:
+		row("cluster", "members: %d, and every party in its own process", r.Members)
+	default:
+		row("cluster", "members: %d, and all parties in this process", r.Members)
+	}
+	if r.Delay+r.ReplicaDelay > 0 {
+		row("delay", "%v, and %v between members (median overshoot %.2f ms)", r.Delay, r.ReplicaDelay, r.DelayError.P50.Float())
+	}
+	row("committed", "%d, %.1f a second; the least of any client %d", r.Committed, r.TPS, r.LeastCommits)
+	row("aborted", "%d%s", r.Aborted, reasons(r.AbortReasons))
+	row("unknown", "%d", r.Unknown)
+	row("latency", "%s", spread(r.Latency))
+	if r.LockHold.Max > 0 {
+		row("lock hold", "%s", spread(r.LockHold))
+	}
+	row("longest stall", "%v", r.MaxStall)
+	if r.Cluster == nil {
+		row("elections", "%d", r.Elections)
+	}
+	if n := len(r.Heap); n > 0 {
+		row("live heap", "%.1f MB halfway, %.1f MB at the end", float64(r.Heap[(n-1)/2].Bytes)/1e6, float64(r.Heap[n-1].Bytes)/1e6)
+	}
+	for _, kind := range slices.Sorted(maps.Keys(r.FaultsByKind)) {
+		s := r.FaultsByKind[kind]
+		row(string(kind), "%d injected; pause median %v, worst %v%s", s.Count, s.MedianPause, s.WorstPause, reasons(s.Aborts))
+	}
+	if r.Failure != "" && r.LastError != "" {
+		row("last error", "%q", r.LastError)
+	}
+	if r.Failure == "" || r.Audited+r.Violations > 0 {
+		row("audit", "%d violations, %d branches in doubt; checked %d transactions and %d members", r.Violations, r.InDoubt, r.Audited, r.MembersCompared)
+	}
+	for _, v := range r.FirstViolations {
+		row("violation", "%v", v)
+	}
+	if r.Saved != "" {
+		row("saved in", "%s", r.Saved)
+	}
+	return t.Flush()
+}
+
+func spread(s measure.Spread) string {
+	return fmt.Sprintf("p50 %.2f ms, p99 %.2f ms", s.P50.Float(), s.P99.Float())
+}
+
+func reasons(counts map[string]int64) string {
+	if len(counts) == 0 {
+		return ""
+	}
+	var parts []string
+	for _, reason := range slices.Sorted(maps.Keys(counts)) {
+		parts = append(parts, fmt.Sprintf("%s %d", reason, counts[reason]))
+	}
+	return " (aborts: " + strings.Join(parts, ", ") + ")"
+}
