@@ -1,0 +1,32 @@
+// Package textfile reads text as editors really save it.
+package textfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// Decode returns raw as UTF-8 with no byte-order mark and with "\n" line ends.
+func Decode(raw []byte) ([]byte, error) {
+	var fallback transform.Transformer = transform.Nop
+	if len(raw) >= 2 && (raw[0] == 0) != (raw[1] == 0) { // UTF-16 with no mark, starting with ASCII
+		order := unicode.LittleEndian
+		if raw[0] == 0 {
+			order = unicode.BigEndian
+		}
+		fallback = unicode.UTF16(order, unicode.IgnoreBOM).NewDecoder()
+	}
+	text, _, err := transform.Bytes(unicode.BOMOverride(fallback), raw)
+	if err != nil {
+		return nil, fmt.Errorf("decode text: %w", err)
+	}
+	if bytes.IndexByte(text, 0) >= 0 {
+		return nil, errors.New("this is not text in UTF-8 or UTF-16")
+	}
+	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
+	return bytes.ReplaceAll(text, []byte("\r"), []byte("\n")), nil
+}

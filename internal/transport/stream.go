@@ -1,0 +1,128 @@
+package transport
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/wire"
+)
+
+const maxHello = 16 << 10
+
+// Conn is an authenticated connection.
+type Conn struct {
+	Claims certs.Claims // the peer's
+	quic   *quic.Conn
+}
+
+// Close ends all streams, and passes the cause on if it is a refusal.
+func (c *Conn) Close(cause error) {
+	r := &Refusal{Reason: "closing"}
+	if errors.Is(cause, wire.ErrMalformed) {
+		r = &Refusal{wire.Code_CODE_MALFORMED, cause.Error()}
+	} else if refusal, ok := errors.AsType[*Refusal](cause); ok {
+		r = refusal
+	}
+	_ = c.quic.CloseWithError(quic.ApplicationErrorCode(r.Code), r.Reason)
+}
+
+// RemoteAddr returns the peer's address.
+func (c *Conn) RemoteAddr() net.Addr { return c.quic.RemoteAddr() }
+
+// Open starts a stream. Only its welcome shows that the peer accepted our
+// certificate: a dial succeeds before that is known.
+func (c *Conn) Open(ctx context.Context, hello *wire.Hello) (*Stream, *wire.Welcome, error) {
+	q, err := c.quic.OpenStreamSync(ctx)
+	if err != nil {
+		return nil, nil, explain(err)
+	}
+	s := &Stream{Stream: q, conn: c.quic}
+	defer context.AfterFunc(ctx, func() { _ = s.Close() })()
+	hello.Version = wire.Version
+	welcome := new(wire.Welcome)
+	if err = s.WriteFrame(hello); err == nil {
+		err = explain(wire.ReadFrame(q, welcome, maxHello))
+	}
+	if err == nil && welcome.Code != wire.Code_CODE_OK {
+		err = &Refusal{welcome.Code, welcome.Reason}
+	}
+	if err != nil {
+		_ = s.Close()
+		return nil, nil, err
+	}
+	return s, welcome, nil
+}
+
+// Accept returns the next stream that the peer opens.
+func (c *Conn) Accept(ctx context.Context) (*Stream, error) {
+	q, err := c.quic.AcceptStream(ctx)
+	return &Stream{Stream: q, conn: c.quic}, err
+}
+
+// Stream is a net.Conn that also reads and writes frames. It takes one reader
+// and one writer at a time.
+type Stream struct {
+	*quic.Stream
+	conn *quic.Conn
+	in   *bufio.Reader
+	out  []byte
+}
+
+// Greet reads the hello, and sends the welcome or refusal that decide returns.
+func (s *Stream) Greet(decide func(*wire.Hello) (*wire.Welcome, error)) (*wire.Hello, error) {
+	hello := new(wire.Hello)
+	_ = s.SetDeadline(time.Now().Add(DeadAfter))
+	defer func() { _ = s.SetDeadline(time.Time{}) }()
+	if err := wire.ReadFrame(s.Stream, hello, maxHello); err != nil {
+		return nil, err
+	}
+	var welcome *wire.Welcome
+	var err error
+	if hello.Version == wire.Version {
+		welcome, err = decide(hello)
+	} else {
+		err = Refuse(wire.Code_CODE_VERSION, "wire version %d is not supported: this member speaks version %d", hello.Version, wire.Version)
+	}
+	if r, ok := errors.AsType[*Refusal](err); ok {
+		welcome = &wire.Welcome{Code: r.Code, Reason: r.Reason}
+	} else if err != nil {
+		return nil, err
+	}
+	welcome.Version = wire.Version
+	return hello, errors.Join(err, s.WriteFrame(welcome))
+}
+
+// ReadFrame reads one frame, and fails if that takes longer than DeadAfter.
+func (s *Stream) ReadFrame(m wire.Message) error {
+	if s.in == nil {
+		s.in = bufio.NewReaderSize(s.Stream, 16<<10)
+	}
+	_ = s.SetReadDeadline(time.Now().Add(DeadAfter))
+	return explain(wire.ReadFrame(s.in, m, wire.MaxFrame))
+}
+
+// WriteFrame writes one frame. After an error the stream is unusable.
+func (s *Stream) WriteFrame(m wire.Message) error {
+	s.out = wire.AppendFrame(s.out[:0], m)
+	_, err := s.Write(s.out)
+	return explain(err)
+}
+
+// Close closes both directions; quic-go's own closes only the writing one.
+func (s *Stream) Close() error {
+	s.CancelRead(0)
+	_ = s.SetWriteDeadline(time.Now()) // releases a blocked writer
+	return s.Stream.Close()
+}
+
+// LocalAddr implements net.Conn.
+func (s *Stream) LocalAddr() net.Addr { return s.conn.LocalAddr() }
+
+// RemoteAddr implements net.Conn.
+func (s *Stream) RemoteAddr() net.Addr { return s.conn.RemoteAddr() }

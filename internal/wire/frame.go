@@ -1,0 +1,83 @@
+// Package wire holds the Protocol Buffers messages that are sent and stored, and
+// their framing. Run scripts/generate after changing a .proto file.
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+)
+
+const (
+	// Version is that of the wire protocol.
+	Version = 1
+	// MaxFrame bounds what a peer can make a reader allocate.
+	MaxFrame = 1 << 20
+	// MaxMessage bounds one multicast or direct message.
+	MaxMessage = 64 << 10
+	// BatchBytes is the size at which a writer ends a frame or a log entry. It
+	// leaves room for one more message of any size within MaxFrame.
+	BatchBytes = 256 << 10
+)
+
+// ErrMalformed marks a frame that is too large or does not parse.
+var ErrMalformed = errors.New("malformed frame")
+
+// Message is any message of this package.
+type Message interface {
+	SizeVT() int
+	MarshalToSizedBufferVT([]byte) (int, error)
+	UnmarshalVTUnsafe([]byte) error
+}
+
+// Append appends the encoding of m to b.
+func Append(b []byte, m Message) []byte {
+	start, size := len(b), m.SizeVT()
+	b = slices.Grow(b, size)[:start+size]
+	if _, err := m.MarshalToSizedBufferVT(b[start:]); err != nil {
+		panic(err) // none of these messages has a field that can fail
+	}
+	return b
+}
+
+// AppendFrame appends the length of m, and m.
+func AppendFrame(b []byte, m Message) []byte {
+	start := len(b)
+	b = Append(append(b, 0, 0, 0, 0), m)
+	binary.BigEndian.PutUint32(b[start:], uint32(len(b)-start-4))
+	return b
+}
+
+// ReadFrame reads one frame of at most limit bytes into m. The bytes and strings
+// in m share one buffer, which keeping any of them keeps alive.
+func ReadFrame(r io.Reader, m Message, limit int) error {
+	var head [4]byte
+	if _, err := io.ReadFull(r, head[:]); err != nil {
+		return err
+	}
+	size := binary.BigEndian.Uint32(head[:])
+	if int64(size) > int64(limit) {
+		return fmt.Errorf("%w: %d bytes, and the frame size limit is %d", ErrMalformed, size, limit)
+	}
+	body := make([]byte, size)
+	if _, err := io.ReadFull(r, body); err != nil {
+		return err
+	}
+	if err := m.UnmarshalVTUnsafe(body); err != nil {
+		return fmt.Errorf("%w: %w", ErrMalformed, err)
+	}
+	return nil
+}
+
+// Batch returns the longest start of messages that belongs in one frame.
+func Batch(messages [][]byte) [][]byte {
+	size := 0
+	for i, m := range messages {
+		if size += len(m) + 4; size >= BatchBytes {
+			return messages[: i+1 : i+1]
+		}
+	}
+	return slices.Clip(messages)
+}
