@@ -1,0 +1,100 @@
+package raftstore
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/optcommit/optcommit/internal/boltfile"
+)
+
+// snapshots adds to Raft's file store, which checks a snapshot's contents, a
+// check of its index, term and configuration: their sum starts the contents.
+type snapshots struct {
+	*raft.FileSnapshotStore
+	store *Store
+}
+
+func metaSum(index, term uint64, c raft.Configuration, configIndex uint64) []byte {
+	var head []byte
+	for _, n := range []uint64{index, term, configIndex} {
+		head = binary.BigEndian.AppendUint64(head, n)
+	}
+	for _, s := range c.Servers {
+		head = fmt.Appendf(head, "%d %s %s\n", s.Suffrage, s.ID, s.Address)
+	}
+	return binary.BigEndian.AppendUint32(nil, boltfile.Sum(head))
+}
+
+func (s *snapshots) check(err error) error {
+	if err != nil {
+		err = fmt.Errorf("snapshot in %s: %w", filepath.Dir(s.store.path), err)
+		s.store.Failed(err)
+	}
+	return err
+}
+
+func (s *snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Configuration, configIndex uint64, t raft.Transport) (raft.SnapshotSink, error) {
+	file, err := s.FileSnapshotStore.Create(v, index, term, c, configIndex, t)
+	if err != nil {
+		return nil, s.check(err)
+	}
+	out := &sink{file, s}
+	_, err = out.Write(metaSum(index, term, c, configIndex))
+	return out, err
+}
+
+type sink struct {
+	raft.SnapshotSink
+	parent *snapshots
+}
+
+func (s *sink) Write(p []byte) (int, error) {
+	n, err := s.SnapshotSink.Write(p)
+	return n, s.parent.check(err)
+}
+
+func (s *sink) Close() error { return s.parent.check(s.SnapshotSink.Close()) }
+
+func (s *snapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	meta, r, err := s.FileSnapshotStore.Open(id)
+	if os.IsNotExist(err) {
+		return nil, nil, err // a newer snapshot has just replaced it
+	} else if err != nil {
+		return nil, nil, s.check(fmt.Errorf("%w: %w", boltfile.ErrDamaged, err))
+	}
+	sum := make([]byte, 4)
+	if _, err := io.ReadFull(r, sum); err != nil || !bytes.Equal(sum, metaSum(meta.Index, meta.Term, meta.Configuration, meta.ConfigurationIndex)) {
+		_ = r.Close()
+		return nil, nil, s.check(fmt.Errorf("%w: wrong checksum on the metadata of %s", boltfile.ErrDamaged, id))
+	}
+	meta.Size -= int64(len(sum))
+	return meta, r, nil
+}
+
+// SnapshotIndex returns the last index that a snapshot covers, or 0.
+func (s *Store) SnapshotIndex() (uint64, error) {
+	list, err := s.Snapshots.List()
+	if err != nil || len(list) == 0 {
+		return 0, err
+	}
+	return list[0].Index, nil
+}
+
+// removeUnfinished deletes snapshots that a crash cut short. Raft ignores them,
+// but would leave them for ever.
+func removeUnfinished(dir string) {
+	dir = filepath.Join(dir, "snapshots")
+	entries, _ := os.ReadDir(dir)
+	for _, e := range entries {
+		if strings.HasSuffix(e.Name(), ".tmp") {
+			_ = os.RemoveAll(filepath.Join(dir, e.Name()))
+		}
+	}
+}

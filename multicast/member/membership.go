@@ -1,0 +1,168 @@
+package member
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/optcommit/optcommit/internal/names"
+	"github.com/optcommit/optcommit/internal/transport"
+)
+
+// ErrNotLeader means that a change must be asked of the leader.
+var ErrNotLeader = errors.New("this member is not the leader")
+
+// await starts a change in Raft and waits for it, or for ctx.
+func (m *Member[M]) await(ctx context.Context, start func() raft.Future) error {
+	result := make(chan error, 1)
+	m.mu.Lock()
+	if m.ctx.Err() == nil {
+		m.futures.Go(func() { result <- start().Error() })
+	}
+	m.mu.Unlock()
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-m.ctx.Done():
+		return errClosed
+	case err := <-result:
+		if errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrLeadershipLost) || errors.Is(err, raft.ErrLeadershipTransferInProgress) {
+			return ErrNotLeader
+		}
+		return err
+	}
+}
+
+func (s Status) find(name string) (Peer, bool) {
+	i := slices.IndexFunc(s.Members, func(p Peer) bool { return p.Name == name })
+	if i < 0 {
+		return Peer{}, false
+	}
+	return s.Members[i], true
+}
+
+// checkQuorum refuses a set of members whose ready voters are no majority.
+func checkQuorum(members []Peer) error {
+	voters, ready := 0, 0
+	for _, p := range members {
+		if p.Voter {
+			voters++
+			if p.Ready {
+				ready++
+			}
+		}
+	}
+	if ready <= voters/2 {
+		return fmt.Errorf("the change would lose the quorum: %d of %d voters would be ready", ready, voters)
+	}
+	return nil
+}
+
+// AddMember adds the running member at addr, waits until it has caught up, and
+// only then gives it a vote. Repeating the call finishes one that was cut short,
+// or records a member's new address.
+func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
+	if err := errors.Join(names.Check(name), transport.CheckAddress(addr)); err != nil {
+		return err
+	}
+	status := m.Status()
+	if !status.Leading {
+		return ErrNotLeader
+	}
+	w, err := m.probe(ctx, name, addr)
+	if err != nil {
+		return err
+	}
+	old, listed := status.find(name)
+	switch {
+	case w.Group != 0 && w.Group != status.Group:
+		return fmt.Errorf("member %s belongs to another cluster, %016x: start it with an empty data directory, to join", name, w.Group)
+	case listed && old.id != w.Member:
+		return fmt.Errorf("member %s has a new data directory: remove it first, then add it", name)
+	case !listed && len(status.Members) >= maxMembers:
+		return fmt.Errorf("the cluster has its limit of %d members", maxMembers)
+	}
+	id, address := raft.ServerID(w.Member), raftAddress(w.Member, addr)
+	if err := m.await(ctx, func() raft.Future { return m.raft.AddNonvoter(id, address, 0, raftTimeout) }); err != nil {
+		return err
+	}
+	for {
+		now := m.Status()
+		if p, _ := now.find(name); p.Ready && p.Applied >= status.Applied {
+			break
+		}
+		if now.Leader != now.Name {
+			return ErrNotLeader
+		}
+		if !transport.Sleep(ctx, transport.PingInterval) {
+			return fmt.Errorf("member %s has not caught up, and has no vote yet: %w", name, ctx.Err())
+		}
+	}
+	return m.await(ctx, func() raft.Future { return m.raft.AddVoter(id, address, 0, raftTimeout) })
+}
+
+// RemoveMember takes a member out of the group, unless that would lose the
+// quorum. Asked to remove itself, the leader hands over and returns ErrNotLeader.
+func (m *Member[M]) RemoveMember(ctx context.Context, name string) error {
+	status := m.Status()
+	if !status.Leading {
+		return ErrNotLeader
+	}
+	p, listed := status.find(name)
+	if !listed {
+		return fmt.Errorf("no member is named %q", name)
+	}
+	if err := checkQuorum(slices.DeleteFunc(status.Members, func(p Peer) bool { return p.Name == name })); err != nil {
+		return err
+	}
+	if name == status.Name {
+		if err := m.TransferLeadership(ctx, ""); err != nil {
+			return err
+		}
+		return ErrNotLeader
+	}
+	return m.await(ctx, func() raft.Future { return m.raft.RemoveServer(raft.ServerID(p.id), 0, raftTimeout) })
+}
+
+// TransferLeadership hands over to the named voter or, given "", to the ready
+// one that is furthest on. It returns nil only once that member leads.
+func (m *Member[M]) TransferLeadership(ctx context.Context, name string) error {
+	status := m.Status()
+	if !status.Leading {
+		return ErrNotLeader
+	}
+	if name == status.Name {
+		return nil
+	}
+	var target Peer // Raft's own choice could be a dead member
+	for _, p := range status.Members {
+		if p.Voter && p.Ready && p.Name != status.Name && (name == "" || name == p.Name) && p.Applied >= target.Applied {
+			target = p
+		}
+	}
+	if target.Name == "" && name == "" {
+		return errors.New("no other voter is ready to lead")
+	} else if target.Name == "" {
+		return fmt.Errorf("%q is not a voter that is ready to lead", name)
+	}
+	err := m.await(ctx, func() raft.Future {
+		return m.raft.LeadershipTransferToServer(raft.ServerID(target.id), raftAddress(target.id, target.Address))
+	})
+	// Raft reports success on any loss of leadership, so see who won.
+	for began := time.Now(); err == nil; {
+		_, leader := m.raft.LeaderWithID()
+		switch {
+		case string(leader) == target.id:
+			return nil
+		case time.Since(began) > 5*m.config.ElectionTimeout:
+			err = fmt.Errorf("the leader is %q", nameOf(string(leader)))
+		case !transport.Sleep(ctx, 2*time.Millisecond):
+			err = ctx.Err()
+		}
+	}
+	return fmt.Errorf("hand over to %s: %w", target.Name, err)
+}

@@ -1,0 +1,135 @@
+package member
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/optdelivery"
+)
+
+func raftConfig(c Config, id string) *raft.Config {
+	rc := raft.DefaultConfig()
+	rc.LocalID = raft.ServerID(id)
+	rc.Logger = raftLogger(c.Logger)
+	rc.HeartbeatTimeout, rc.ElectionTimeout, rc.LeaderLeaseTimeout = c.ElectionTimeout, c.ElectionTimeout, c.ElectionTimeout
+	rc.CommitTimeout = 20 * time.Millisecond
+	rc.MaxAppendEntries = 32
+	rc.ShutdownOnRemove = false
+	rc.NoLegacyTelemetry = true
+	rc.TrailingLogs = max(1, c.SnapshotEntries/4)
+	rc.SnapshotThreshold = 1 << 62 // compact decides, since Raft does not count bytes
+	return rc
+}
+
+func (m *Member[M]) startRaft() error {
+	logs, err := raft.NewLogCache(maxInFlight, m.store)
+	if err != nil {
+		return err
+	}
+	m.streams = newRaftStreams(m.ctx, m.peers, raftAddress(m.self.id, m.config.Advertise))
+	trans := newRaftTransport(m.streams, raftLogger(m.config.Logger))
+	err = inGoroutine(func() (err error) {
+		if err := m.finishFounding(); err != nil {
+			return err
+		}
+		m.raft, err = raft.NewRaft(raftConfig(m.config, m.self.id), fsm[M]{m}, logs, m.store, m.store.Snapshots, trans)
+		return err
+	})
+	if err != nil {
+		_ = trans.Close()
+		if m.ctx.Err() != nil {
+			return context.Cause(m.ctx) // Raft's own error leaves the cause out
+		}
+		return fmt.Errorf("start Raft in %s: %w", m.config.Dir, err)
+	}
+	trans.raft.Store(m.raft)
+	return nil
+}
+
+// inGoroutine runs a part of Raft that panics on a bad disk, or is ended by the
+// store on one.
+func inGoroutine(f func() error) error {
+	result := make(chan error)
+	go func() {
+		err := errors.New("the disk failed")
+		defer func() {
+			if p := recover(); p != nil {
+				err = fmt.Errorf("%v", p)
+			}
+			result <- err
+		}()
+		err = f()
+	}()
+	return <-result
+}
+
+// fsm puts the replica under the member's mutex. Once the member is stopping it
+// applies nothing more, because an entry that failed may have been half applied.
+type fsm[M any] struct{ *Member[M] }
+
+func (m fsm[M]) Apply(l *raft.Log) any {
+	entry, err := parseEntry(l)
+	m.lock()
+	defer m.unlock()
+	if m.ctx.Err() != nil {
+		return nil
+	}
+	if err == nil {
+		err = m.replica.apply(l, entry)
+	}
+	if err != nil {
+		m.stop(err)
+		return nil
+	}
+	for _, run := range entry.Runs {
+		sender := optdelivery.Sender(run.Sender)
+		delivered := m.replica.tracker.Delivered(sender)
+		if o := m.origins[sender]; o != nil {
+			o.floor = max(o.floor, delivered)
+		}
+		if m.term != nil { // followers tell senders when pinged
+			m.sessions.acknowledge(sender, delivered)
+		}
+	}
+	return nil
+}
+
+func (m fsm[M]) Snapshot() (raft.FSMSnapshot, error) {
+	m.lock()
+	defer m.unlock()
+	if m.ctx.Err() != nil {
+		return nil, errClosed
+	}
+	return m.replica.Snapshot()
+}
+
+func (m fsm[M]) Restore(source io.ReadCloser) error {
+	m.lock()
+	defer m.unlock()
+	err := m.replica.Restore(source)
+	if err != nil {
+		m.stop(fmt.Errorf("%s: %w", m.config.Dir, err))
+	}
+	return err
+}
+
+// compact takes a snapshot, which lets Raft cut the log, once that has grown.
+func (m *Member[M]) compact() {
+	for transport.Sleep(m.ctx, transport.PingInterval) {
+		m.mu.Lock()
+		grown := m.replica.unsnapped
+		m.mu.Unlock()
+		if grown.entries < m.config.SnapshotEntries && grown.bytes < snapshotBytes {
+			continue
+		}
+		if err := m.raft.Snapshot().Error(); err != nil && m.ctx.Err() == nil {
+			m.config.Logger.Warn().Err(err).Msg("snapshot not taken")
+		}
+	}
+}

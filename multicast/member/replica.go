@@ -1,0 +1,139 @@
+package member
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/optdelivery"
+)
+
+// formatVersion is that of log entries, snapshots and the birth record.
+const formatVersion = 1
+
+const maxSnapshotHead = 256 << 20
+
+func checkVersion(what string, version uint32) error {
+	if version != formatVersion {
+		return fmt.Errorf("%s has format version %d, and this program reads version %d", what, version, formatVersion)
+	}
+	return nil
+}
+
+// parcel is a message with its bytes, which may have to be proposed or forwarded.
+type parcel[M any] struct {
+	raw    []byte
+	body   M
+	offset int // the bytes that its sender's earlier messages took
+}
+
+// replica turns log entries into def-deliveries. It does no I/O of its own.
+type replica[M any] struct {
+	app     Application[M]
+	tracker *optdelivery.Tracker[parcel[M]]
+
+	index     uint64        // of the last entry applied
+	stamp     time.Duration // and its stamp
+	stampedAt time.Time     // on the local monotonic clock
+	unsnapped struct{ entries, bytes uint64 }
+	batch     []optdelivery.Message[parcel[M]]
+}
+
+func newReplica[M any](app Application[M], h optdelivery.Handler[parcel[M]]) *replica[M] {
+	return &replica[M]{app: app, tracker: optdelivery.New(h), stampedAt: time.Now()}
+}
+
+func parseEntry(l *raft.Log) (*wire.Entry, error) {
+	entry := new(wire.Entry)
+	if err := entry.UnmarshalVTUnsafe(l.Data); err != nil {
+		return nil, fmt.Errorf("log entry %d: %w", l.Index, err)
+	}
+	return entry, checkVersion("a log entry", entry.Version)
+}
+
+func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
+	before := r.stamp
+	for _, run := range entry.Runs {
+		sender := optdelivery.Sender(run.Sender)
+		r.stamp = max(r.stamp, time.Duration(run.Stamp))
+		delivered := r.tracker.Delivered(sender)
+		if run.First > max(delivered, run.Floor)+1 {
+			continue // Raft turned down the entry before this one; both are proposed again
+		}
+		for i, raw := range run.Messages {
+			seq := run.First + uint64(i)
+			if seq <= delivered {
+				continue
+			}
+			p, held := r.tracker.Body(sender, seq)
+			if !held {
+				var err error
+				if p.body, err = r.app.Decode(raw); err != nil {
+					return fmt.Errorf("log entry %d: %w", l.Index, err)
+				}
+			}
+			r.batch = append(r.batch, optdelivery.Message[parcel[M]]{Sender: sender, Seq: seq, Stamp: r.stamp, Body: p})
+		}
+		r.tracker.Commit(r.batch...)
+		clear(r.batch)
+		r.batch = r.batch[:0]
+	}
+	r.index, r.stamp, r.stampedAt = l.Index, max(r.stamp, time.Duration(entry.Stamp)), time.Now()
+	r.app.Advance(r.stamp, entry.Gap)
+	if before/time.Minute != r.stamp/time.Minute && !entry.Gap {
+		r.tracker.Forget(r.stamp - forgetSenders)
+	}
+	r.unsnapped.entries++
+	r.unsnapped.bytes += uint64(len(l.Data))
+	return nil
+}
+
+// Snapshot implements raft.FSM.
+func (r *replica[M]) Snapshot() (raft.FSMSnapshot, error) {
+	head := &wire.SnapshotHead{Version: formatVersion, Stamp: int64(r.stamp), Index: r.index}
+	for _, p := range r.tracker.Snapshot() {
+		head.Senders = append(head.Senders, &wire.Progress{Sender: uint64(p.Sender), Seq: p.Seq, Stamp: int64(p.Stamp)})
+	}
+	r.unsnapped.entries, r.unsnapped.bytes = 0, 0
+	return snapshot{head, r.app.Snapshot()}, nil
+}
+
+// Restore implements raft.FSM.
+func (r *replica[M]) Restore(source io.ReadCloser) error {
+	in, head := bufio.NewReader(source), new(wire.SnapshotHead)
+	if err := wire.ReadFrame(in, head, maxSnapshotHead); err != nil {
+		return fmt.Errorf("read snapshot: %w", err)
+	}
+	if err := checkVersion("the snapshot", head.Version); err != nil {
+		return err
+	}
+	if err := r.app.Restore(in); err != nil {
+		return fmt.Errorf("read snapshot: %w", err)
+	}
+	progress := make([]optdelivery.Progress, len(head.Senders))
+	for i, p := range head.Senders {
+		progress[i] = optdelivery.Progress{Sender: optdelivery.Sender(p.Sender), Seq: p.Seq, Stamp: time.Duration(p.Stamp)}
+	}
+	r.index, r.stamp, r.stampedAt = head.Index, time.Duration(head.Stamp), time.Now()
+	r.tracker.Restore(progress, r.stamp)
+	return nil
+}
+
+type snapshot struct {
+	head  *wire.SnapshotHead
+	state io.WriterTo
+}
+
+func (s snapshot) Persist(sink raft.SnapshotSink) error {
+	if _, err := sink.Write(wire.AppendFrame(nil, s.head)); err != nil {
+		return err
+	}
+	_, err := s.state.WriteTo(sink)
+	return err
+}
+
+func (snapshot) Release() {}

@@ -1,0 +1,181 @@
+package member
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/optdelivery"
+)
+
+func (m *Member[M]) accept() {
+	var clients atomic.Int32
+	for {
+		conn, err := m.endpoint.Accept(m.ctx)
+		if err != nil {
+			m.stop(err)
+			return
+		}
+		m.workers.Go(func() {
+			if conn.Claims.Role != certs.RoleMember {
+				defer clients.Add(-1)
+				if clients.Add(1) > maxConnections {
+					conn.Close(transport.Refuse(wire.Code_CODE_LIMIT, "the member has its limit of %d connections", maxConnections))
+					return
+				}
+			}
+			m.serve(conn)
+		})
+	}
+}
+
+func (m *Member[M]) serve(conn *transport.Conn) {
+	defer conn.Close(nil)
+	for {
+		stream, err := conn.Accept(m.ctx)
+		if err != nil {
+			return
+		}
+		m.workers.Go(func() {
+			hello, err := stream.Greet(func(h *wire.Hello) (*wire.Welcome, error) { return m.welcome(conn.Claims, h) })
+			switch {
+			case err != nil || hello.Purpose == wire.Purpose_PURPOSE_PROBE:
+				_ = stream.Close()
+			case hello.Purpose == wire.Purpose_PURPOSE_RAFT:
+				m.streams.offer(stream)
+			default:
+				err = m.converse(conn, stream, hello)
+			}
+			if transport.Lasting(err) || errors.Is(err, wire.ErrMalformed) {
+				m.config.Logger.Warn().Stringer("from", conn.RemoteAddr()).Strs("names", conn.Claims.Names).Err(err).Msg("caller refused")
+			}
+		})
+	}
+}
+
+func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, error) {
+	switch h.Purpose {
+	case wire.Purpose_PURPOSE_SEND:
+		if len(h.SenderKey) != wire.SenderKeySize {
+			return nil, transport.Refuse(wire.Code_CODE_MALFORMED, "a sender's key has %d bytes", wire.SenderKeySize)
+		}
+	case wire.Purpose_PURPOSE_PEER, wire.Purpose_PURPOSE_RAFT, wire.Purpose_PURPOSE_PROBE:
+		if claims.Role != certs.RoleMember || !claims.Allows(nameOf(h.From)) {
+			return nil, transport.Refuse(wire.Code_CODE_FORBIDDEN, "only members speak Raft, and this certificate is for %s %q", claims.Role, claims.Names)
+		}
+		if h.Purpose == wire.Purpose_PURPOSE_PROBE {
+			return m.describe(), nil
+		}
+		if h.To != m.self.id {
+			return nil, transport.Refuse(wire.Code_CODE_OTHER_MEMBER,
+				"this is member %s, not %s: a member whose disk was wiped must be removed and added again", m.self.id, h.To)
+		}
+		if err := m.self.adopt(h.Group); err != nil {
+			m.stop(err)
+			return nil, err
+		}
+	default:
+		return nil, transport.Refuse(wire.Code_CODE_MALFORMED, "unknown purpose %d", h.Purpose)
+	}
+	group := m.self.record().Group
+	if group == 0 {
+		return nil, transport.Refuse(wire.Code_CODE_NOT_READY, "member %s is not part of a cluster yet", m.config.Name)
+	}
+	if h.Group != group && (h.Group != 0 || h.Purpose != wire.Purpose_PURPOSE_SEND) {
+		return nil, transport.Refuse(wire.Code_CODE_OTHER_GROUP, "member %s belongs to cluster %016x, not %016x", m.config.Name, group, h.Group)
+	}
+	return &wire.Welcome{Group: group, Member: m.self.id}, nil
+}
+
+// converse serves a sender, or a peer that forwards, until the stream fails.
+func (m *Member[M]) converse(conn *transport.Conn, stream *transport.Stream, hello *wire.Hello) (err error) {
+	s := &session{conn: conn, wake: transport.NewSignal()}
+	var client *Client
+	if hello.Purpose == wire.Purpose_PURPOSE_SEND {
+		client = &Client{Sender: optdelivery.Sender(wire.Digest(hello.SenderKey)), Claims: conn.Claims}
+		defer m.sessions.remove(client.Sender, s)
+	}
+	ctx, cancel := context.WithCancel(m.ctx)
+	defer cancel()
+	m.workers.Go(func() { m.write(ctx, s, stream) })
+	for first := true; err == nil; first = false {
+		up := new(wire.Up)
+		if err = stream.ReadFrame(up); err != nil {
+			break
+		}
+		// A sender that finds it has reached one member at two addresses hangs
+		// up before its first frame, and must not displace its own session.
+		if first && client != nil {
+			m.sessions.add(client.Sender, s)
+		}
+		if up.Ping != nil && time.Now().After(conn.Claims.NotAfter) {
+			err = errors.New("the certificate has expired") // the redial picks up a renewed one
+		} else {
+			err = m.receive(s, client, up)
+		}
+	}
+	conn.Close(err)
+	return err
+}
+
+// receive takes one frame. client is nil for a peer.
+func (m *Member[M]) receive(s *session, client *Client, up *wire.Up) error {
+	bodies := make([][]M, len(up.Runs))
+	for i, run := range up.Runs {
+		if client != nil {
+			run.Sender = uint64(client.Sender)
+		}
+		var err error
+		if bodies[i], err = m.decode(run, client); err != nil {
+			return err
+		}
+	}
+	m.lock()
+	defer m.unlock()
+	if m.ctx.Err() != nil {
+		return errClosed
+	}
+	for i, run := range up.Runs {
+		// A peer's connection carries Raft too, so it outlives a refused forward.
+		if err := m.hold(run, bodies[i]); err != nil && client != nil {
+			return err
+		}
+	}
+	var delivered uint64
+	if client != nil {
+		for _, payload := range up.Direct {
+			if err := m.app.Direct(*client, payload); err != nil {
+				return transport.Refuse(wire.Code_CODE_FORBIDDEN, "%v", err)
+			}
+		}
+		delivered = m.replica.tracker.Delivered(client.Sender)
+	}
+	if up.Ping != nil {
+		return m.sessions.pinged(s, up.RosterKnown, delivered)
+	}
+	return nil
+}
+
+func (m *Member[M]) write(ctx context.Context, s *session, stream *transport.Stream) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.wake:
+		}
+		down, rosterKnown := m.sessions.take(s)
+		if down.Status != nil {
+			down.Status = m.wireStatus(rosterKnown)
+		} else if len(down.Direct) == 0 && down.Delivered == 0 {
+			continue
+		}
+		if stream.WriteFrame(down) != nil {
+			s.conn.Close(nil)
+			return
+		}
+	}
+}

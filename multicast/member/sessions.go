@@ -1,0 +1,152 @@
+package member
+
+import (
+	"sync"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/optdelivery"
+)
+
+// sessions holds what waits to be written to each connected sender.
+type sessions struct {
+	mu     sync.Mutex
+	all    map[optdelivery.Sender]*session
+	corked bool
+	dirty  []*session // written to while corked
+}
+
+type session struct {
+	conn *transport.Conn
+	wake transport.Signal
+
+	// Guarded by sessions.mu.
+	outbox      [][]byte
+	size        int
+	delivered   uint64 // to be reported, if not 0
+	wantStatus  bool
+	rosterKnown uint64
+	dirty       bool
+	stuck       bool
+}
+
+func newSessions() *sessions { return &sessions{all: map[optdelivery.Sender]*session{}} }
+
+// add makes s the sender's session. An older one is left to time out.
+func (ss *sessions) add(sender optdelivery.Sender, s *session) {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	ss.all[sender] = s
+}
+
+func (ss *sessions) remove(sender optdelivery.Sender, s *session) {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	if ss.all[sender] == s {
+		delete(ss.all, sender)
+	}
+}
+
+func (ss *sessions) connected(sender optdelivery.Sender) bool {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	return ss.all[sender] != nil
+}
+
+func (ss *sessions) count() int {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	return len(ss.all)
+}
+
+func (ss *sessions) reply(to optdelivery.Sender, payload []byte) {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	s := ss.all[to]
+	if s == nil || s.stuck || len(payload) > wire.MaxFrame-2*wire.BatchBytes {
+		return
+	}
+	if s.size += len(payload); s.size > maxOutboxBytes {
+		s.stuck, s.outbox = true, nil // its reader ends the session
+		return
+	}
+	s.outbox = append(s.outbox, payload)
+	ss.touch(s)
+}
+
+func (ss *sessions) acknowledge(sender optdelivery.Sender, delivered uint64) {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	if s := ss.all[sender]; s != nil {
+		s.delivered = delivered
+		ss.touch(s)
+	}
+}
+
+// pinged has a status sent to s, or reports that s has stopped reading.
+func (ss *sessions) pinged(s *session, rosterKnown, delivered uint64) error {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	if s.stuck {
+		return transport.Refuse(wire.Code_CODE_LIMIT, "unread replies passed the limit of %d bytes", maxOutboxBytes)
+	}
+	s.wantStatus, s.rosterKnown, s.delivered = true, rosterKnown, delivered
+	ss.touch(s)
+	return nil
+}
+
+// announce has a status sent to every sender.
+func (ss *sessions) announce() {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	for _, s := range ss.all {
+		s.wantStatus = true
+		ss.touch(s)
+	}
+}
+
+// take returns the next frame for s. If its status is not nil, it is still to be
+// filled in, but for the version of the roster that the sender knows.
+func (ss *sessions) take(s *session) (down *wire.Down, rosterKnown uint64) {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	down = &wire.Down{Direct: wire.Batch(s.outbox), Delivered: s.delivered}
+	if s.wantStatus {
+		down.Status = new(wire.Status)
+	}
+	s.outbox, s.delivered, s.wantStatus = s.outbox[len(down.Direct):], 0, false
+	for _, payload := range down.Direct {
+		s.size -= len(payload)
+	}
+	if len(s.outbox) > 0 {
+		s.wake.Raise()
+	} else {
+		s.outbox = nil
+	}
+	return down, s.rosterKnown
+}
+
+func (ss *sessions) touch(s *session) {
+	if !ss.corked {
+		s.wake.Raise()
+	} else if !s.dirty {
+		s.dirty, ss.dirty = true, append(ss.dirty, s)
+	}
+}
+
+func (ss *sessions) cork() {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	ss.corked = true
+}
+
+func (ss *sessions) uncork() {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	for _, s := range ss.dirty {
+		s.dirty = false
+		s.wake.Raise()
+	}
+	clear(ss.dirty)
+	ss.corked, ss.dirty = false, ss.dirty[:0]
+}

@@ -1,0 +1,106 @@
+package member
+
+import (
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/wire"
+)
+
+// Status is one member's view of itself and its group.
+type Status struct {
+	Name    string
+	Group   uint64 // the group's identity; 0 until it is founded or joined
+	Leading bool   // elected and caught up
+	Leader  string // the leader's name, if known
+	Term    uint64
+	Applied uint64        // the index of the last log entry applied
+	Now     time.Duration // cluster time at that entry
+	Senders int           // connected to this member
+	Problem string        // why the member is not ready; empty if it is
+	Members []Peer
+}
+
+// Peer is a member as another sees it. The figures are up to 100 ms old.
+type Peer struct {
+	Name      string
+	Address   string
+	Voter     bool
+	Reachable bool
+	Ready     bool
+	Applied   uint64
+	Problem   string // why it is not reachable
+
+	id string
+}
+
+// Status returns the present view.
+func (m *Member[M]) Status() Status {
+	own := m.wireStatus(0)
+	_, leader := m.raft.LeaderWithID()
+	s := Status{
+		Name: m.config.Name, Group: m.self.record().Group, Leading: own.Leading, Leader: nameOf(string(leader)), Term: m.raft.CurrentTerm(),
+		Applied: own.Applied, Now: time.Duration(own.Stamp), Senders: m.sessions.count(), Problem: m.problem(own.Leading),
+	}
+	m.peers.mu.Lock()
+	defer m.peers.mu.Unlock()
+	for _, server := range m.servers() {
+		id, addr := splitAddress(server.Address)
+		view := Peer{id: id, Name: nameOf(id), Address: addr, Voter: server.Suffrage == raft.Voter}
+		if id == m.self.id {
+			view.Reachable, view.Ready, view.Applied = true, own.Ready, own.Applied
+		} else if p := m.peers.all[server.Address]; p != nil {
+			view.Reachable = p.conn != nil && time.Since(p.heard) < 5*transport.PingInterval+m.config.ElectionTimeout
+			view.Ready, view.Applied = view.Reachable && p.status.Ready, p.status.Applied
+			if p.problem != nil {
+				view.Problem = p.problem.Error()
+			}
+		}
+		s.Members = append(s.Members, view)
+	}
+	return s
+}
+
+func (m *Member[M]) problem(leading bool) string {
+	_, leader := m.raft.LeaderWithID()
+	switch {
+	case m.ctx.Err() != nil:
+		return "stopped"
+	case leading:
+		return ""
+	case m.self.record().Group == 0 && !m.self.joining.Load():
+		return "waiting for the other founding members"
+	case !slices.ContainsFunc(m.servers(), func(s raft.Server) bool { return string(s.ID) == m.self.id }):
+		return "waiting to be added to the cluster"
+	case leader == "":
+		return "no leader"
+	case string(leader) == m.self.id || !m.peers.keepingUp():
+		return "catching up with the log"
+	}
+	return ""
+}
+
+func (m *Member[M]) wireStatus(rosterKnown uint64) *wire.Status {
+	m.mu.Lock()
+	s := &wire.Status{Leading: m.term != nil, Stamp: int64(m.replica.stamp), StampAge: int64(time.Since(m.replica.stampedAt)), Applied: m.replica.index}
+	if m.term != nil {
+		s.StampAge = int64(m.term.now()) - s.Stamp
+	}
+	m.mu.Unlock()
+	s.Ready = m.problem(s.Leading) == ""
+	if !s.Leading {
+		return s // only a leader is sure to have the newest roster
+	}
+	roster := new(wire.Roster)
+	for _, server := range m.servers() {
+		id, addr := splitAddress(server.Address)
+		roster.Servers = append(roster.Servers, &wire.Server{Id: id, Address: addr})
+	}
+	if roster.Version = wire.Digest(wire.Append(nil, roster)); roster.Version != rosterKnown {
+		s.Roster = roster
+	}
+	return s
+}
