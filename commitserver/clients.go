@@ -1,0 +1,82 @@
+package commitserver
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/member"
+)
+
+// resendAfter leaves a branch's own process time to acknowledge a commit.
+const resendAfter = 500 * time.Millisecond
+
+// Admit lets each role send only its own commands, about this cluster only. To
+// request a commit or an abort it is enough to know the ID, which is unguessable.
+func (r *rules) Admit(from member.Client, c *txn.Command) error {
+	if c.AboutTxn() && c.Txn.Cluster() != r.member.Group() {
+		return fmt.Errorf("transaction %s belongs to another cluster", c.Txn)
+	}
+	for _, ref := range c.Refs {
+		if ref.Txn.Cluster() != r.member.Group() {
+			return fmt.Errorf("transaction %s belongs to another cluster", ref.Txn)
+		}
+	}
+	switch c.Op {
+	case txn.OpVote, txn.OpApplied, txn.OpBind, txn.OpDoubt:
+		return actsAs(from.Claims, c.Participant)
+	case txn.OpCommit, txn.OpAbort:
+		return nil
+	default:
+		return isAdmin(from.Claims)
+	}
+}
+
+func actsAs(c certs.Claims, participant string) error {
+	if c.Role != certs.RoleParticipant || !c.Allows(participant) {
+		return fmt.Errorf("a certificate for %s %q may not act as participant %.40q", c.Role, c.Names, participant)
+	}
+	return nil
+}
+
+func isAdmin(c certs.Claims) error {
+	if c.Role != certs.RoleAdmin {
+		return fmt.Errorf("this needs a certificate with the role admin, not %s", c.Role)
+	}
+	return nil
+}
+
+// Direct answers a query from the def-delivered state.
+func (r *rules) Direct(from member.Client, payload []byte) error {
+	q := new(wire.Query)
+	if err := q.UnmarshalVT(payload); err != nil {
+		return fmt.Errorf("malformed query: %w", err)
+	}
+	if len(q.Txns) > txn.MaxRefs {
+		return fmt.Errorf("a query has %d IDs: the limit is %d", len(q.Txns), txn.MaxRefs)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, raw := range q.Txns {
+		id, err := txn.DecodeID(raw)
+		if err != nil {
+			return err
+		}
+		if n := (txn.Notice{Txn: id, Answer: r.decided.Answer(id)}); n.Verdict != txn.Pending && id.Cluster() == r.member.Group() {
+			r.member.Reply(from.Sender, n.Encode())
+		}
+	}
+	if q.Participant != "" {
+		if err := actsAs(from.Claims, q.Participant); err != nil {
+			return err
+		}
+		standing := &wire.Standing{Participant: q.Participant, Store: q.Store, Binding: r.decided.Binding(q.Participant, q.Store)}
+		if standing.Binding == wire.Binding_BINDING_BOUND {
+			standing.Owed = txn.EncodeRefs(r.decided.Owed(q.Participant, resendAfter))
+		}
+		r.member.Reply(from.Sender, wire.Append(nil, &wire.Notice{Standing: standing}))
+	}
+	return nil
+}

@@ -1,0 +1,66 @@
+package commitserver
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/decide"
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/multicast/member"
+	"github.com/optcommit/optcommit/optdelivery"
+)
+
+const (
+	sweepInterval = 100 * time.Millisecond
+	// healthySweeps is how long a preferred leader must stay ready, so that
+	// clients have found it and a flapping one is left alone.
+	healthySweeps = 20
+)
+
+// coordinate does what a leader does by the clock. It only ever makes requests.
+func (s *Server) coordinate(ctx context.Context) {
+	for transport.Sleep(ctx, sweepInterval) {
+		for _, c := range s.rules.sweep(s.config) {
+			if err := s.member.Submit(c.Encode()); err != nil {
+				s.config.Logger.Warn().Err(err).Msg("request not submitted")
+				break // the next sweep finds it again
+			}
+		}
+	}
+}
+
+func (r *rules) sweep(config Config) []*txn.Command {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.ahead == nil {
+		return nil
+	}
+	state := r.decided.Summary()
+	requests, prepares := r.ahead.Overdue(state.Now+time.Since(r.advancedAt), decide.Patience{
+		Since: r.since, VoteTimeout: config.VoteTimeout,
+		Connected: func(p txn.Process) bool { return r.member.Connected(optdelivery.Sender(p)) },
+	})
+	r.send(prepares)
+	if state.Retention != config.Retention || state.MaxRetained != config.MaxRetained {
+		requests = append(requests, &txn.Command{Op: txn.OpSettings, Retention: config.Retention, MaxRetained: config.MaxRetained})
+	}
+	return requests
+}
+
+// favour hands leadership to the preferred member.
+func (s *Server) favour(ctx context.Context) {
+	preferred := s.config.PreferredLeader
+	for healthy := 0; preferred != "" && preferred != s.config.Name && transport.Sleep(ctx, sweepInterval); {
+		status := s.member.Status()
+		if !status.Leading || !slices.ContainsFunc(status.Members, func(p member.Peer) bool { return p.Name == preferred && p.Voter && p.Ready }) {
+			healthy = 0
+		} else if healthy++; healthy == healthySweeps {
+			healthy = 0
+			if err := s.member.TransferLeadership(ctx, preferred); err != nil {
+				s.config.Logger.Warn().Err(err).Msg("the preferred leader did not take over")
+			}
+		}
+	}
+}

@@ -1,0 +1,174 @@
+// Package commitserver is one member of a commit cluster, for embedding; the
+// commitsrv program is a thin wrapper around it. A cluster of 3 members survives
+// the loss of one, and a cluster of 5 the loss of two. A cluster of 1 is plain
+// two-phase commit, and blocks while it is down.
+//
+// The server joins the decision rules to uniform multicast. Every member runs the
+// rules on def-delivery and answers questions from the result. The leader also
+// runs them on opt-delivery, to send prepares and opt-commits early, and requests
+// an abort when a vote stays missing.
+package commitserver
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/decide"
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/multicast/member"
+)
+
+// Config describes one member. Name, Dir, Identity and an address are required.
+type Config struct {
+	// Name is unique in the cluster, and must be allowed by Identity.
+	Name string
+	// Dir holds the log and the snapshots. It is created if it is missing.
+	Dir string
+	// Identity must have the role member.
+	Identity *certs.Identity
+
+	// Listen is the UDP address to bind, unless PacketConn is set. The server
+	// closes PacketConn when it stops.
+	Listen     string
+	PacketConn net.PacketConn
+	// Advertise is the address at which others reach this member. The default is
+	// its entry in Peers, or else the bound address.
+	Advertise string
+
+	// Peers maps the founding members' names to their addresses, and is the same
+	// on all of them. The cluster is founded once all have been up together. With
+	// no Peers, the member founds a cluster of one.
+	Peers map[string]string
+	// Join makes an empty directory found nothing, and wait to be added.
+	Join bool
+	// PreferredLeader names the member that should lead whenever it is healthy:
+	// the one nearest to the contended stores. Set it alike on all members.
+	PreferredLeader string
+
+	// ElectionTimeout is the silence after which a follower may stand for
+	// election. Keep it above four round trips between members. Default: 200 ms.
+	ElectionTimeout time.Duration
+	// VoteTimeout is how long a leader waits for a missing vote. Default: 2 s.
+	VoteTimeout time.Duration
+	// Retention is how long after its deadline a commit can be asked about, and
+	// MaxRetained shortens that under load. A leader writes its values to the
+	// log. Defaults: 2 minutes and 1,000,000.
+	Retention   time.Duration
+	MaxRetained int
+	// SnapshotEntries is the number of log entries between snapshots; a quarter
+	// as many are kept for followers that lag. Default: 16,384.
+	SnapshotEntries uint64
+
+	// Logger receives Raft's output too. The zero value logs nothing.
+	Logger zerolog.Logger
+}
+
+// Server is a running member.
+type Server struct {
+	config  Config
+	member  *member.Member[*txn.Command]
+	rules   *rules
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+// Start opens the data directory and begins to serve. It does not wait for a
+// leader: see [Server.Ready]. ctx bounds the start, and not the server's life.
+func Start(ctx context.Context, config Config) (*Server, error) {
+	config.VoteTimeout = cmp.Or(config.VoteTimeout, 2*time.Second)
+	config.Retention = cmp.Or(config.Retention, decide.DefaultRetention)
+	config.MaxRetained = cmp.Or(config.MaxRetained, decide.DefaultMaxRetained)
+	if config.VoteTimeout < 0 || config.Retention < 0 || config.MaxRetained < 0 || config.MaxRetained > 1<<30 {
+		if config.PacketConn != nil {
+			_ = config.PacketConn.Close()
+		}
+		return nil, errors.New("the vote timeout and the retention must be positive, and the retention cap from 1 to 2^30")
+	}
+	s := &Server{config: config, rules: newRules()}
+	var err error
+	s.member, err = member.Start(ctx, member.Config{
+		Name: config.Name, Dir: config.Dir, Identity: config.Identity, Listen: config.Listen, PacketConn: config.PacketConn,
+		Advertise: config.Advertise, Peers: config.Peers, Join: config.Join, ElectionTimeout: config.ElectionTimeout,
+		SnapshotEntries: config.SnapshotEntries, Logger: config.Logger,
+	}, func(m *member.Member[*txn.Command]) member.Application[*txn.Command] {
+		s.rules.member = m
+		return s.rules
+	})
+	if err != nil {
+		return nil, err
+	}
+	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	s.workers.Go(func() { s.coordinate(ctx) })
+	s.workers.Go(func() { s.favour(ctx) })
+	s.workers.Go(func() {
+		<-s.member.Done()
+		s.stop()
+	})
+	return s, nil
+}
+
+// Ready waits until the member leads, or has caught up with the leader.
+func (s *Server) Ready(ctx context.Context) error { return s.member.Ready(ctx) }
+
+// Done is closed once the server has stopped: by Close, or because of Err.
+func (s *Server) Done() <-chan struct{} { return s.member.Done() }
+
+// Err returns what stopped the server, such as a full or damaged disk. It is nil
+// while the server runs, and after Close.
+func (s *Server) Err() error { return s.member.Err() }
+
+// Close stops the server at once. If it leads, the others must hold an election.
+func (s *Server) Close() error {
+	s.stop()
+	err := s.member.Close()
+	s.workers.Wait()
+	return err
+}
+
+// Shutdown hands over leadership if it can before ctx ends, and then closes.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.stop()
+	if status := s.member.Status(); status.Leading && len(status.Members) > 1 {
+		if err := s.member.TransferLeadership(ctx, ""); err != nil {
+			s.config.Logger.Warn().Err(err).Msg("stopping without a successor")
+		} else {
+			transport.Sleep(ctx, transport.PingInterval) // help the successor to its first commit
+		}
+	}
+	return s.Close()
+}
+
+// Status returns the member's view of itself and of the cluster.
+func (s *Server) Status() member.Status { return s.member.Status() }
+
+// Digest returns a hash of the replicated state, and the log index that it is
+// for. Members have equal hashes at equal indexes. It reads the whole state.
+func (s *Server) Digest() (index uint64, sum string) {
+	for {
+		index = s.member.Status().Applied
+		snapshot := s.rules.Snapshot()
+		if s.member.Status().Applied == index {
+			h := sha256.New()
+			_, _ = snapshot.WriteTo(h) // a hash never fails
+			return index, hex.EncodeToString(h.Sum(nil))
+		}
+	}
+}
+
+// Recover turns the directory of a stopped member into a cluster of one at addr,
+// after a majority is lost for good. Transactions whose decisions may be lost are
+// then in doubt until an operator settles them; none is presumed aborted. The
+// other members' directories must never be used again.
+func Recover(ctx context.Context, dir, addr string) (member.Recovery, error) {
+	return member.Recover[*txn.Command](ctx, dir, addr, newRules())
+}
