@@ -1,0 +1,167 @@
+package participantlib
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/branch"
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+)
+
+var errStillWorking = errors.New("work was still running when the branch was asked to prepare")
+
+// Branch is the library's side of one branch, for its store to use. It is safe
+// for concurrent use. Its methods never block and never call into the store.
+type Branch struct {
+	id          BranchID
+	tx          *Tx
+	participant *participant
+	opening     sync.WaitGroup // until Store.Begin has returned
+
+	// Guarded by Client.mu.
+	machine       branch.Machine
+	work          Work // nil if Store.Begin failed
+	list          []txn.Branch
+	dryRun        bool
+	cancelPrepare context.CancelFunc
+}
+
+// ID returns the name under which the store records the branch.
+func (b *Branch) ID() BranchID { return b.id }
+
+// Started returns the cluster time of the transaction's first attempt. It is the
+// same at every store, so letting the lower one win prevents deadlocks.
+func (b *Branch) Started() time.Duration { return b.tx.started }
+
+// Remaining returns the time until the transaction's deadline.
+func (b *Branch) Remaining() time.Duration {
+	now, _ := b.tx.client.sender.Now()
+	return b.tx.id.Deadline() - now
+}
+
+// Enter starts a piece of the application's work, unless the branch is closed.
+// A branch that is asked to prepare before the matching Leave votes no.
+func (b *Branch) Enter() error {
+	b.tx.client.mu.Lock()
+	defer b.tx.client.mu.Unlock()
+	if err := b.tx.usable(); err != nil {
+		return err
+	}
+	if !b.machine.Enter() {
+		return b.tx.closedError()
+	}
+	return nil
+}
+
+// Leave ends what a successful Enter started.
+func (b *Branch) Leave() {
+	b.tx.client.mu.Lock()
+	defer b.tx.client.mu.Unlock()
+	b.machine.Leave()
+}
+
+// Fail dooms the branch, and returns the error to give the application: an
+// [*AbortError], retryable if cause wraps [ErrConflict] or [ErrLenderAborted].
+// After a yes vote it only requests an abort, and the error says no more than
+// that the branch is closed.
+func (b *Branch) Fail(cause error) error {
+	b.tx.client.mu.Lock()
+	defer b.tx.client.mu.Unlock()
+	b.act(b.machine.Fail(), reasonFor(cause), cause)
+	if err := b.tx.aborted(); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: %w", b.tx.closedError(), cause)
+}
+
+// act carries out the life cycle's actions, but for VoteYes and Lend, which need
+// Client.mu released. reason and cause go with RequestAbort.
+func (b *Branch) act(actions branch.Actions, reason Reason, cause error) {
+	p, tx := b.participant, b.tx
+	if actions&branch.StartPrepare != 0 {
+		var ctx context.Context
+		ctx, b.cancelPrepare = context.WithCancel(context.Background())
+		p.calls.Add(1)
+		go b.prepare(ctx)
+	}
+	if actions&branch.CancelPrepare != 0 {
+		b.cancelPrepare()
+	}
+	if actions&(branch.Commit|branch.Rollback) != 0 {
+		p.calls.Add(1)
+		go b.finish(actions&branch.Commit != 0)
+	}
+	if actions&branch.Acknowledge != 0 {
+		p.acknowledge(b.id)
+	}
+	switch {
+	case actions&branch.RequestAbort == 0 || tx.failure != nil:
+	case b.list == nil: // never asked to prepare, so the handle's work is void
+		tx.fail(reason, cause)
+	default:
+		if tx.cause == nil {
+			tx.cause = cause
+		}
+		tx.requestAbort(reason, b.list)
+	}
+}
+
+func (b *Branch) prepare(ctx context.Context) {
+	p, c := b.participant, b.tx.client
+	defer p.calls.Done()
+	vote, err := b.work.Prepare(ctx)
+	if err == nil && len(vote.After) > MaxAfter {
+		err = fmt.Errorf("the branch has %d lenders, and the limit is %d: %w", len(vote.After), MaxAfter, ErrConflict)
+	}
+	c.mu.Lock()
+	b.cancelPrepare()
+	actions := b.machine.Prepared(err == nil, vote.Wrote, vote.Lends)
+	b.act(actions, reasonFor(err), err)
+	c.mu.Unlock()
+	if actions&branch.VoteYes != 0 {
+		yes := txn.Command{
+			Op: txn.OpVote, Txn: b.tx.id, Branches: b.list, DryRun: b.dryRun,
+			Nonce: b.id.Nonce, Store: p.store, Wrote: vote.Wrote, Lends: vote.Lends, Refs: refs(vote.After),
+		}
+		_, _ = c.sender.Send(p.closing, yes.Encode()) // fails only on closing; the cluster then times the vote out
+	}
+}
+
+// finish commits or rolls back until that succeeds, or the participant closes.
+func (b *Branch) finish(commit bool) {
+	p, c := b.participant, b.tx.client
+	defer p.calls.Done()
+	b.opening.Wait()
+	var err error
+	for pause := 10 * time.Millisecond; b.work != nil; pause = min(2*pause, time.Second) {
+		if commit {
+			err = b.work.Commit(p.ctx)
+		} else {
+			err = b.work.Rollback(p.ctx)
+		}
+		if err == nil || !transport.Sleep(p.closing, pause) {
+			break
+		}
+		p.warn(err, "branch not finished; retrying")
+	}
+	if err != nil {
+		b.leaveToRecovery()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err == nil {
+		b.act(b.machine.Finished(), 0, nil)
+	}
+	c.dropBranch(b)
+}
+
+func (b *Branch) leaveToRecovery() {
+	if closer, ok := b.work.(io.Closer); ok {
+		b.participant.warn(closer.Close(), "prepared branch not released")
+	}
+}

@@ -1,0 +1,89 @@
+package participantlib
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+)
+
+// Outcome waits for a transaction to be decided. It returns nil for a commit, an
+// [*AbortError], [ErrForgotten] once the cluster's retention period is over, or an
+// [*UnknownError] if ctx ends or the cluster stays silent 5 s past the deadline.
+func (c *Client) Outcome(ctx context.Context, id ID) error { return c.follow(ctx, id, false) }
+
+// WaitApplied is [Client.Outcome], but after a commit it waits until every store
+// that was written, in any process, has durably applied it. If ctx ends first,
+// the error is ctx's and the transaction has still committed.
+func (c *Client) WaitApplied(ctx context.Context, id ID) error { return c.follow(ctx, id, true) }
+
+func (c *Client) follow(ctx context.Context, id ID, applied bool) error {
+	if cluster := txn.ID(id).Cluster(); cluster != c.cluster {
+		return &UnknownError{id, fmt.Errorf("it belongs to cluster %016x, and this is cluster %016x", cluster, c.cluster)}
+	}
+	w := &watcher{wake: transport.NewSignal()}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.watch(txn.ID(id), w)
+	defer c.unwatch(w)
+	c.ask([]txn.ID{txn.ID(id)})
+	err := c.await(ctx, w)
+	for pause := time.Millisecond; applied && err == nil && !w.state.answer.Applied; pause = min(2*pause, askAgain) {
+		if w.state.answer.Settled {
+			return fmt.Errorf("transaction %s was committed by an operator, and the cluster does not track where it is applied", id)
+		}
+		c.ask([]txn.ID{txn.ID(id)})
+		c.mu.Unlock()
+		transport.Sleep(ctx, pause)
+		c.mu.Lock()
+		if c.ctx.Err() != nil {
+			return fmt.Errorf("transaction %s committed, but the client is %w", id, ErrClosed)
+		} else if ctx.Err() != nil {
+			return fmt.Errorf("transaction %s committed, but is not yet applied everywhere: %w", id, ctx.Err())
+		}
+	}
+	return err
+}
+
+// await is called, and returns, with c.mu held.
+func (c *Client) await(ctx context.Context, w *watcher) error {
+	s := w.state
+	now, _ := c.sender.Now()
+	w.giveUp = time.Now().Add(min(max(s.id.Deadline()-now, 0), txn.MaxAhead) + lateGrace)
+	var why error
+	for why == nil && (s.answer.Verdict == txn.Pending || s.answer.Verdict == txn.Committed && len(s.branches) > 0) {
+		c.mu.Unlock()
+		select {
+		case <-w.wake:
+			if time.Now().After(w.giveUp) {
+				why = errors.New("the cluster has not answered")
+			}
+		case <-ctx.Done():
+			why = ctx.Err()
+		case <-c.ctx.Done():
+			why = fmt.Errorf("the client is %w", ErrClosed)
+		}
+		c.mu.Lock()
+	}
+	switch s.answer.Verdict {
+	case txn.Committed:
+		return nil
+	case txn.Aborted:
+		if w.tx != nil {
+			return w.tx.aborted()
+		}
+		return &AbortError{ID: ID(s.id), Reason: Reason(s.answer.Reason)}
+	case txn.Forgotten:
+		why = ErrForgotten
+		if w.tx == nil {
+			return fmt.Errorf("%w: %s", ErrForgotten, s.id)
+		}
+	case txn.InDoubt:
+		why = errors.New("the cluster was recovered from a disaster, and an operator must settle it")
+	default:
+	}
+	return &UnknownError{ID(s.id), why}
+}

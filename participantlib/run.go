@@ -1,0 +1,72 @@
+package participantlib
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/transport"
+)
+
+const (
+	// maxSetbacks bounds the retries for other reasons than contention.
+	maxSetbacks = 3
+	minBackoff  = 250 * time.Microsecond
+	maxBackoff  = 50 * time.Millisecond
+)
+
+// Run calls work in a transaction, and commits it. It returns what [Tx.Commit]
+// does, or work's own error.
+//
+// Conflicts and cascading aborts are retried until ctx ends, and other retryable
+// aborts three times. A retry keeps the age of the first attempt, so it wins in
+// the end. work must therefore bear repeating, and have no effect outside the
+// transaction.
+//
+// If work fails, Run confirms what it read (see [Tx.Decline]) before it returns
+// the error, and retries if a read was taken back. So an error such as
+// "insufficient funds" can be acted on. The exception is an error from a store or
+// a call that has itself aborted the transaction: it is returned as it is.
+func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error) error {
+	var started time.Duration
+	for backoff, setbacks := minBackoff, 0; ; backoff = min(2*backoff, maxBackoff) {
+		tx, err := c.begin(ctx, started)
+		if err != nil {
+			return err
+		}
+		started = tx.started
+		abort, err := attempt(ctx, tx, work)
+		if abort == nil || !abort.Retryable() {
+			return err
+		}
+		if abort.Reason != ReasonConflict && abort.Reason != ReasonLenderAborted {
+			setbacks++
+		}
+		if setbacks > maxSetbacks {
+			return abort
+		}
+		if !transport.Sleep(ctx, rand.N(backoff)) {
+			return errors.Join(abort, ctx.Err())
+		}
+	}
+}
+
+// attempt returns the abort, if there was one, and the error for the caller.
+func attempt(ctx context.Context, tx *Tx, work func(context.Context, *Tx) error) (*AbortError, error) {
+	defer tx.Rollback() // if work panics
+	failure := work(ctx, tx)
+	if failure == nil {
+		err := tx.Commit(ctx)
+		abort, _ := errors.AsType[*AbortError](err)
+		return abort, err
+	}
+	if ctx.Err() != nil && errors.Is(failure, ctx.Err()) {
+		return nil, failure
+	}
+	abort, _ := errors.AsType[*AbortError](tx.Decline(ctx))
+	if abort != nil && abort.Reason == ReasonRequested && abort.Cause != nil {
+		return abort, abort // the wait was cut short, so the reads are not confirmed
+	}
+	return abort, failure
+}

@@ -1,0 +1,253 @@
+package participantlib
+
+import (
+	"slices"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/branch"
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/wire"
+)
+
+const (
+	sweepInterval = 100 * time.Millisecond
+	// The leader announces outcomes; asking is for when that went astray.
+	firstAsk = 500 * time.Millisecond
+	askAgain = 200 * time.Millisecond
+	// lateGrace is how long past the deadline a caller waits for the outcome.
+	lateGrace = 5 * time.Second
+)
+
+// state is what this process knows of one transaction. It lasts as long as it has
+// a branch or a watcher. All of it is guarded by Client.mu.
+type state struct {
+	id       txn.ID
+	answer   txn.Answer // the latest, but for opt-commit
+	branches []*Branch
+	watchers []*watcher
+	askAt    time.Time
+	slot     bool // of Client.slots
+}
+
+// watcher is a claim on a state, by a handle or a caller who awaits the outcome.
+type watcher struct {
+	state  *state
+	wake   transport.Signal
+	tx     *Tx       // if it is a handle's
+	giveUp time.Time // if set, wake is raised from then on
+}
+
+func (c *Client) watch(id txn.ID, w *watcher) {
+	s := c.txns[id]
+	if s == nil {
+		s = &state{id: id, askAt: time.Now().Add(firstAsk)}
+		c.txns[id] = s
+	}
+	w.state, s.watchers = s, append(s.watchers, w)
+}
+
+// unwatch may be called twice.
+func (c *Client) unwatch(w *watcher) {
+	s := w.state
+	if i := slices.Index(s.watchers, w); i >= 0 {
+		s.watchers = slices.Delete(s.watchers, i, i+1)
+		c.tidy(s)
+	}
+}
+
+func (c *Client) dropBranch(b *Branch) {
+	s := b.tx.state
+	s.branches = slices.DeleteFunc(s.branches, func(other *Branch) bool { return other == b })
+	if len(s.branches) == 0 {
+		s.wakeAll()
+		c.tidy(s)
+	}
+}
+
+func (c *Client) tidy(s *state) {
+	if len(s.branches)+len(s.watchers) == 0 && c.txns[s.id] == s {
+		delete(c.txns, s.id)
+		if s.slot {
+			<-c.slots
+		}
+	}
+}
+
+func (s *state) wakeAll() {
+	for _, w := range s.watchers {
+		w.wake.Raise()
+	}
+}
+
+func (s *state) find(nonce uint64) *Branch {
+	if s != nil {
+		if i := slices.IndexFunc(s.branches, func(b *Branch) bool { return b.machine.Nonce == nonce }); i >= 0 {
+			return s.branches[i]
+		}
+	}
+	return nil
+}
+
+// receive takes one frame from a member.
+func (c *Client) receive(payloads [][]byte) {
+	var lenders []Lender
+	c.mu.Lock()
+	for _, payload := range payloads {
+		var w wire.Notice
+		if c.sender == nil || w.UnmarshalVT(payload) != nil {
+			continue
+		}
+		if p := c.participants[w.GetStanding().GetParticipant()]; p != nil && p.store == w.Standing.Store {
+			p.standing = w.Standing
+			p.wake.Raise()
+		}
+		if len(w.Txn) == 0 {
+			continue
+		}
+		if n, err := txn.DecodeNotice(&w); err != nil {
+			c.config.Logger.Warn().Err(err).Msg("malformed notice from a member")
+		} else if n.Prepare != nil {
+			c.prepare(n.Txn, n.Prepare, n.DryRun)
+		} else {
+			lenders = c.hear(n.Txn, n.Answer, lenders)
+		}
+	}
+	c.mu.Unlock()
+	for _, l := range lenders {
+		l.Lend()
+	}
+}
+
+// prepare closes this process's branches of a transaction.
+func (c *Client) prepare(id txn.ID, list []txn.Branch, dryRun bool) {
+	s := c.txns[id]
+	for _, listed := range list {
+		if listed.Process == c.process && s.find(listed.Nonce) == nil {
+			// It has rolled back, or this is a late repeat and the request is moot.
+			reason, known := c.aborted[id]
+			if !known {
+				reason = ReasonProcessGone
+			}
+			c.offer(&txn.Command{Op: txn.OpAbort, Txn: id, Reason: txn.Reason(reason), Branches: list})
+			return
+		}
+	}
+	if s == nil {
+		return
+	}
+	for _, b := range s.branches {
+		if b.machine.State == branch.Working {
+			b.list, b.dryRun = list, dryRun
+			b.act(b.machine.Prepare(list), ReasonRefused, errStillWorking)
+		}
+	}
+}
+
+// hear takes an answer, and appends the branches that should lend.
+func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
+	s := c.txns[id]
+	if a.Verdict == txn.Aborted && (s == nil || !s.slot) {
+		c.aborted[id] = Reason(a.Reason)
+	}
+	if s == nil {
+		return lenders
+	}
+	newlyInDoubt := a.Verdict == txn.InDoubt && s.answer.Verdict == txn.Pending
+	// A member that is further on may have forgotten what another still tells.
+	if a.Verdict != txn.OptCommitted && (!s.answer.Final() || a.Verdict == txn.Committed && !s.answer.Applied) {
+		s.answer = a
+	} else if a.Verdict == txn.Forgotten && s.answer.Verdict == txn.Committed {
+		s.answer.Applied = true
+	}
+	for _, b := range s.branches {
+		actions := b.machine.Hear(a)
+		if l, ok := b.work.(Lender); ok && actions&branch.Lend != 0 {
+			lenders = append(lenders, l)
+		}
+		if newlyInDoubt && b.machine.State == branch.Voted {
+			b.participant.reportDoubt(b.ID())
+		}
+		b.act(actions, 0, nil)
+	}
+	for _, w := range s.watchers {
+		if w.tx != nil && w.tx.phase == open && a.Verdict == txn.Aborted && w.tx.failure == nil {
+			w.tx.failure = &AbortError{ID: ID(id), Reason: Reason(a.Reason)}
+		}
+	}
+	// A commit wakes its watchers once the branches here have applied it.
+	if a.Verdict != txn.OptCommitted && (a.Verdict != txn.Committed || len(s.branches) == 0) {
+		s.wakeAll()
+	}
+	return lenders
+}
+
+// sweep does all that goes by the clock, so that no transaction needs a timer.
+func (c *Client) sweep() {
+	defer close(c.swept)
+	ticker := time.NewTicker(sweepInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-c.ctx.Done():
+			return
+		case <-c.rejoined:
+			c.ask(c.review(true))
+		case <-ticker.C:
+			c.ask(c.review(false))
+		}
+	}
+}
+
+// review enforces deadlines, and returns the transactions to ask about.
+func (c *Client) review(askAll bool) (ask []txn.ID) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	clusterNow, _ := c.sender.Now()
+	now := time.Now()
+	for id, s := range c.txns {
+		if !s.answer.Final() && (askAll || !now.Before(s.askAt)) {
+			ask, s.askAt = append(ask, id), now.Add(askAgain)
+		}
+		for _, w := range s.watchers {
+			if !w.giveUp.IsZero() && now.After(w.giveUp) {
+				w.wake.Raise()
+			}
+		}
+		if clusterNow >= id.Deadline() {
+			c.expire(s)
+		}
+	}
+	for id := range c.aborted {
+		if clusterNow >= id.Deadline() {
+			delete(c.aborted, id)
+		}
+	}
+	return ask
+}
+
+// expire ends what has not voted. The rest is the cluster's to decide.
+func (c *Client) expire(s *state) {
+	for _, w := range slices.Clone(s.watchers) {
+		if w.tx != nil && w.tx.phase == open {
+			w.tx.fail(ReasonDeadline, nil)
+			c.unwatch(w) // the handle may have been abandoned
+		}
+	}
+	for _, b := range s.branches {
+		if b.machine.State != branch.Voted {
+			b.act(b.machine.Fail(), ReasonDeadline, nil)
+		}
+	}
+}
+
+// ask goes to every member, since any of them can give a final answer.
+func (c *Client) ask(ids []txn.ID) {
+	for chunk := range slices.Chunk(ids, txn.MaxRefs) {
+		q := new(wire.Query)
+		for i := range chunk {
+			q.Txns = append(q.Txns, chunk[i][:])
+		}
+		c.sender.Tell(wire.Append(nil, q))
+	}
+}

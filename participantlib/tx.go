@@ -1,0 +1,268 @@
+package participantlib
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+)
+
+type phase uint8
+
+const (
+	open      phase = iota
+	submitted       // the list is closed: Commit, Decline or Receipt was called
+	rolledBack
+)
+
+// Tx is a handle on a transaction: the initiator's, from [Client.Begin], or a
+// guest's, from [Client.Join]. It is safe for concurrent use, but all work must
+// have returned before Commit or Receipt.
+type Tx struct {
+	client  *Client
+	id      txn.ID
+	started time.Duration // cluster time of the first attempt
+	began   time.Time
+	guest   bool
+	call    uint64 // a guest's: the token that it answers
+
+	// Guarded by client.mu.
+	watcher
+	phase    phase
+	own      []*Branch       // joined through this handle
+	list     []txn.Branch    // those, and the ones in receipts
+	calls    map[uint64]bool // tokens made; true once a receipt has come
+	failure  *AbortError     // set only if the handle's work can never commit
+	cause    error           // why a branch here asked for an abort
+	observed bool
+}
+
+// Begin starts a transaction, which must end in Commit, Decline or Rollback. It
+// waits while the client has its limit of transactions in flight. Most callers
+// want [Client.Run].
+func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.begin(ctx, 0) }
+
+func (c *Client) begin(ctx context.Context, started time.Duration) (*Tx, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	select {
+	case c.slots <- struct{}{}:
+	default:
+		select {
+		case c.slots <- struct{}{}:
+		case <-ctx.Done():
+			return nil, fmt.Errorf("the client has its limit of %d transactions in flight: %w", cap(c.slots), ctx.Err())
+		case <-c.ctx.Done():
+			return nil, fmt.Errorf("the client is %w", ErrClosed)
+		}
+	}
+	now, stamp := c.sender.Now()
+	if started == 0 {
+		started = now
+	}
+	tx := c.newTx(txn.NewID(c.cluster, now+c.config.Timeout), started)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.admit(tx, stamp); err != nil {
+		<-c.slots
+		return nil, err
+	}
+	tx.state.slot = true
+	return tx, nil
+}
+
+func (c *Client) newTx(id txn.ID, started time.Duration) *Tx {
+	tx := &Tx{client: c, id: id, started: started, began: time.Now()}
+	tx.watcher = watcher{tx: tx, wake: transport.NewSignal()}
+	return tx
+}
+
+// admit refuses a deadline for which the cluster would keep no record.
+func (c *Client) admit(tx *Tx, stamp time.Duration) error {
+	if c.ctx.Err() != nil {
+		return fmt.Errorf("the client is %w", ErrClosed)
+	}
+	if ahead := tx.id.Deadline() - stamp; ahead > txn.MaxAhead {
+		return fmt.Errorf("the deadline is %v past the cluster's last known time, and the timeout limit is %v: the cluster may be out of reach",
+			ahead.Round(time.Second), MaxTimeout)
+	}
+	c.watch(tx.id, &tx.watcher)
+	return nil
+}
+
+// ID returns the transaction's ID.
+func (tx *Tx) ID() ID { return ID(tx.id) }
+
+// Err returns an [*AbortError] once this process knows that the work is in vain.
+func (tx *Tx) Err() error {
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
+	return tx.aborted()
+}
+
+func (tx *Tx) aborted() error {
+	if tx.failure != nil {
+		return tx.failure
+	}
+	if a := tx.state.answer; a.Verdict == txn.Aborted {
+		return &AbortError{ID: tx.ID(), Reason: Reason(a.Reason), Cause: tx.cause}
+	}
+	return nil
+}
+
+// usable says why the handle takes no more work.
+func (tx *Tx) usable() error {
+	if err := tx.aborted(); err != nil {
+		return err
+	}
+	if tx.phase != open || tx.state.answer.Verdict != txn.Pending {
+		return tx.closedError()
+	}
+	return nil
+}
+
+func (tx *Tx) closedError() error {
+	return fmt.Errorf("transaction %s is %w to new work", tx.id, ErrClosed)
+}
+
+// fail aborts through a handle that is open. That needs no answer from the
+// cluster: the initiator will not close the list, and a guest's receipt will carry
+// the failure. The request only frees others' locks sooner.
+func (tx *Tx) fail(reason Reason, cause error) *AbortError {
+	if tx.failure == nil {
+		tx.failure = &AbortError{ID: tx.ID(), Reason: reason, Cause: cause}
+		tx.requestAbort(reason, tx.list)
+	}
+	for _, b := range tx.own {
+		b.act(b.machine.Fail(), tx.failure.Reason, tx.failure.Cause)
+	}
+	return tx.failure
+}
+
+func (tx *Tx) requestAbort(reason Reason, list []txn.Branch) {
+	c := tx.client
+	if tx.guest || tx.calls != nil {
+		if _, known := c.aborted[tx.id]; !known {
+			c.aborted[tx.id] = reason
+		}
+	}
+	if !tx.state.answer.Final() {
+		c.offer(&txn.Command{Op: txn.OpAbort, Txn: tx.id, Reason: txn.Reason(reason), Branches: list})
+	}
+}
+
+// Rollback aborts the transaction, without waiting for the stores. It does
+// nothing after Commit, Decline or Receipt, so it can be deferred.
+func (tx *Tx) Rollback() {
+	tx.client.mu.Lock()
+	if tx.phase != open {
+		tx.client.mu.Unlock()
+		return
+	}
+	err := tx.fail(ReasonRequested, nil)
+	tx.phase = rolledBack
+	tx.finish(err, time.Now())
+}
+
+// Commit returns nil for a definitive commit, an [*AbortError] for a definitive
+// abort, and otherwise an [*UnknownError]: if ctx ends, which also requests an
+// abort, or if the cluster is silent until 5 s past the deadline. Calling it
+// again asks again.
+//
+// After a commit it waits, within the same bounds, until the stores in this
+// process show the writes.
+func (tx *Tx) Commit(ctx context.Context) error { return tx.submit(ctx, false) }
+
+// Decline aborts the transaction, but first confirms what it has read. It returns
+// nil if those reads were of a consistent, committed state, and so can be acted
+// on. Otherwise it returns an [*AbortError].
+func (tx *Tx) Decline(ctx context.Context) error {
+	err := tx.submit(ctx, true)
+	if abort, ok := errors.AsType[*AbortError](err); ok && abort.Reason == ReasonDeclined {
+		return nil
+	} else if err == nil {
+		return fmt.Errorf("transaction %s has committed, and is %w", tx.id, ErrClosed)
+	}
+	return err
+}
+
+func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
+	if tx.guest {
+		return errors.New("only the initiator ends a transaction: a guest returns its receipt")
+	}
+	c, began := tx.client, time.Now()
+	c.mu.Lock()
+	if tx.phase == submitted && tx.failure == nil && !tx.state.answer.Final() {
+		c.mu.Unlock()
+		return c.Outcome(ctx, tx.ID())
+	}
+	if tx.phase == open {
+		tx.closeList(ctx)
+		if tx.failure == nil {
+			tx.start(dryRun)
+		}
+	}
+	var err error
+	if tx.failure != nil {
+		err = tx.failure
+	} else if err = c.await(ctx, &tx.watcher); errors.Is(err, ErrUnknown) {
+		err = tx.abandon(dryRun, err)
+	}
+	tx.finish(err, began)
+	return err
+}
+
+// closeList ends the handle's work.
+func (tx *Tx) closeList(ctx context.Context) {
+	if ctx.Err() != nil {
+		tx.fail(ReasonRequested, ctx.Err())
+	}
+	for _, answered := range tx.calls {
+		if !answered {
+			tx.fail(ReasonReceiptMissing, nil)
+		}
+	}
+	tx.phase, tx.list = submitted, slices.Clip(tx.list)
+}
+
+// start has the branches prepared: those here directly, and others by the leader.
+func (tx *Tx) start(dryRun bool) {
+	c := tx.client
+	if len(tx.list) == 0 || slices.ContainsFunc(tx.list, func(b txn.Branch) bool { return b.Process != c.process }) {
+		request := &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: tx.list, DryRun: dryRun}
+		if _, err := c.sender.Send(ended, request.Encode()); err != nil {
+			tx.fail(ReasonOverloaded, errors.New("the client has its limit of undelivered messages"))
+			return
+		}
+	}
+	tx.state.askAt = time.Now().Add(firstAsk)
+	c.prepare(tx.id, tx.list, dryRun)
+}
+
+// abandon requests an abort when the caller can wait no longer. The votes may be
+// ahead of the request, so the outcome stays unknown, unless it is a dry run.
+func (tx *Tx) abandon(dryRun bool, unknown error) error {
+	tx.requestAbort(ReasonRequested, tx.list)
+	if !dryRun {
+		return unknown
+	}
+	tx.failure = &AbortError{ID: tx.ID(), Reason: ReasonRequested, Cause: errors.Unwrap(unknown)}
+	return tx.failure
+}
+
+// finish releases the handle and client.mu.
+func (tx *Tx) finish(err error, submittedAt time.Time) {
+	c := tx.client
+	c.unwatch(&tx.watcher)
+	observe, branches := c.config.Observe != nil && !tx.observed && !tx.guest, len(tx.list)
+	tx.observed = true
+	c.mu.Unlock()
+	if observe {
+		c.config.Observe(Event{ID: tx.ID(), Err: err, Branches: branches, Elapsed: time.Since(tx.began), Deciding: time.Since(submittedAt)})
+	}
+}
