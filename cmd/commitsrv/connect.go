@@ -1,0 +1,66 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/transport"
+)
+
+// defaultPort is the UDP port of a member whose address names none.
+const defaultPort = "7400"
+
+// connectFlags say how a command reaches a running cluster.
+type connectFlags struct {
+	members []string
+	certDir string
+	timeout time.Duration
+}
+
+func (c *connectFlags) register(flags *pflag.FlagSet) {
+	flags.StringSliceVar(&c.members, "members", []string{"127.0.0.1:" + defaultPort}, "`addresses` of one or more members, as HOST[:PORT],...")
+	flags.StringVar(&c.certDir, "certs", "", "`directory` that holds ca.crt, tls.crt and tls.key")
+	flags.DurationVar(&c.timeout, "timeout", 10*time.Second, "how long to wait for the cluster")
+	fromEnvironment(flags, "members", "certs", "timeout")
+}
+
+// load checks the flags, and returns the members' addresses and the credentials.
+func (c *connectFlags) load() (members []string, identity *certs.Identity, err error) {
+	for _, addr := range c.members {
+		if addr = strings.TrimSpace(addr); addr == "" {
+			continue
+		}
+		addr = withPort(addr, defaultPort)
+		if err := transport.CheckAddress(addr); err != nil {
+			return nil, nil, fmt.Errorf("--members: %w", err)
+		}
+		members = append(members, addr)
+	}
+	switch {
+	case len(members) == 0:
+		return nil, nil, errors.New("--members names no address")
+	case c.timeout <= 0:
+		return nil, nil, fmt.Errorf("--timeout is %v: it must be positive", c.timeout)
+	case c.certDir == "":
+		return nil, nil, errors.New("no certificate: set --certs or OPTCOMMIT_CERTS to a directory made by \"commitsrv certs\"")
+	}
+	identity, err = certs.Load(c.certDir)
+	return members, identity, err
+}
+
+// withPort completes a host name or an IP address that has no port.
+func withPort(addr, port string) string {
+	addr = strings.TrimSpace(addr)
+	host := strings.TrimSuffix(strings.TrimPrefix(addr, "["), "]")
+	if _, err := netip.ParseAddr(host); err == nil || addr != "" && !strings.Contains(addr, ":") {
+		return net.JoinHostPort(host, port)
+	}
+	return addr
+}
