@@ -30,7 +30,7 @@ func (a adapter) Begin(_ context.Context, b *participantlib.Branch) (*work, erro
 
 // Prepared reports orphans only: this process has the file to itself.
 func (a adapter) Prepared(context.Context) ([]participantlib.Prepared, error) {
-	if a.engine.Err() != nil {
+	if stopped(a.engine) {
 		return nil, nil // the next Open will see to them
 	}
 	ids, err := parseIDs(a.engine.Recovered())
@@ -85,11 +85,13 @@ func (w *work) Commit(context.Context) error { return w.unlessStopped(w.engine.C
 func (w *work) Rollback(context.Context) error { return w.unlessStopped(w.engine.Rollback()) }
 
 func (w *work) unlessStopped(err error) error {
-	if err != nil && w.store.Err() != nil {
+	if stopped(w.store) {
 		return nil
 	}
 	return err
 }
+
+func stopped(s *kvstore.Store) bool { return s.Err() != nil }
 
 // formatID returns the name under which the file keeps a prepare record.
 func formatID(id participantlib.BranchID) string {
