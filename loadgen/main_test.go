@@ -168,9 +168,8 @@ func TestEveryHopIsDelayed(t *testing.T) {
 
 func TestEveryKindOfFaultIsSurvived(t *testing.T) {
 	t.Parallel()
-	// The window leaves room for slow recoveries, which put the schedule off.
-	r := run(t, "--faults all --fault-interval 1s --duration 10s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
-	if r.Faults < 2 || len(r.FaultsByKind) != min(r.Faults, 8) {
+	r := run(t, "--faults all --fault-interval 1s --duration 8s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
+	if r.Faults != 8 || len(r.FaultsByKind) != 8 {
 		t.Errorf("%+v", r)
 	}
 }
@@ -178,8 +177,8 @@ func TestEveryKindOfFaultIsSurvived(t *testing.T) {
 func TestReportedCommitsSurviveKillingEveryProcessAtOnce(t *testing.T) {
 	t.Parallel()
 	// Each transaction builds on the one before it, so the audit would miss none.
-	r := run(t, "--faults kill-all --workload hotspot --duration 4s --warmup 0 --clients 8")
-	if r.Faults == 0 || r.Elections == 0 || r.Audited < r.Committed {
+	r := run(t, "--faults kill-all --workload hotspot --fault-interval 1s --duration 2s --timeout 1s --warmup 0 --clients 8")
+	if r.Faults != 2 || r.Elections == 0 || r.Audited < r.Committed {
 		t.Errorf("%+v", r)
 	}
 }

@@ -1,6 +1,7 @@
 package experiment
 
 import (
+	"math"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/checker"
@@ -25,6 +26,7 @@ type Result struct {
 	LeastCommits int64            `json:"least_client_commits"`
 	LastError    string           `json:"last_error,omitempty"`
 
+	Measured   measure.Millis `json:"measured_ms"`
 	TPS        float64        `json:"tps"`
 	Latency    measure.Spread `json:"latency_ms"`
 	LockHold   measure.Spread `json:"lock_hold_ms"`
@@ -59,7 +61,7 @@ type HeapSample struct {
 func (r *Result) count(t traffic.Tally, m measure.Reading) {
 	r.Committed, r.Aborted, r.Cascaded, r.Unknown = t.Committed, t.Aborted, t.Cascaded, t.Unknown
 	r.AbortReasons, r.LeastCommits, r.LastError = t.Reasons, t.LeastCommits, t.LastError
-	r.TPS = float64(t.Committed) / time.Duration(r.Duration).Seconds()
+	r.TPS = math.Round(100*float64(t.Committed)/max(time.Duration(r.Measured), 1).Seconds()) / 100
 	r.Latency, r.LockHold, r.DelayError = t.Latency, m.Hold.Spread(), m.Late.Spread()
 	perCommit := func(n int64) float64 { return float64(n*1000/max(t.Committed, 1)) / 1000 }
 	r.SyncsPerCommit, r.PacketsPerCommit, r.CallsPerCommit = perCommit(m.Syncs), perCommit(m.Packets), perCommit(m.Calls)

@@ -10,9 +10,8 @@ import (
 	"io"
 	"runtime"
 	"runtime/pprof"
+	"sync"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/optcommit/optcommit/internal/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
@@ -23,10 +22,7 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 )
 
-const (
-	commitsPerFault = 10 // fewer, and finding no violation would mean little
-	heapSamples     = 20
-)
+const heapSamples = 20
 
 // Options are the choices that a [Result] does not record.
 type Options struct {
@@ -134,49 +130,44 @@ func (r *run) window(ctx context.Context) error {
 		defer pprof.StopCPUProfile()
 	}
 	length := time.Duration(r.Duration)
+	schedule := faults.Schedule(r.Faults, r.Seed, length, time.Duration(r.FaultInterval))
 	r.meter.Take()
-	origin := r.recorder.Measure(length)
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return r.watch(ctx, origin, length) })
-	if len(r.Faults) > 0 {
-		asking, stopAsking := context.WithCancel(ctx)
-		group.Go(func() error {
+	origin := r.recorder.Measure()
+
+	var watchers sync.WaitGroup
+	defer watchers.Wait()
+	open, shut := context.WithCancel(ctx)
+	defer shut()
+	watchers.Go(func() { r.watch(open, origin, length) })
+	if schedule != nil {
+		watchers.Go(func() {
 			// Outcomes are kept for minutes only, so a long run asks as it goes.
-			for faults.Sleep(asking, time.Second) == nil {
+			for faults.Sleep(open, time.Second) == nil {
 				r.ask(ctx)
 			}
-			return nil
-		})
-		group.Go(func() (err error) {
-			defer stopAsking()
-			schedule := faults.Schedule(r.Faults, r.Seed, length, time.Duration(r.FaultInterval))
-			r.FaultLog, err = faults.Inject(ctx, r.system, schedule, r.recorder, origin, origin+length, r.Patience())
-			r.FaultCount, r.FaultsByKind = len(r.FaultLog), faults.Summarise(r.FaultLog)
-			return err
 		})
 	}
-	err := group.Wait()
-	r.MaxStall = measure.Millis(r.recorder.Stall(origin, min(origin+length, measure.Now())))
+	events, err := faults.Inject(ctx, r.system, schedule, r.recorder, origin, origin+length, r.Patience())
+	end := measure.Now()
+	r.recorder.End(end)
+	r.reading = r.meter.Take()
+	r.Measured, r.MaxStall = measure.Millis(end-origin), measure.Millis(r.recorder.Stall(origin, end))
+	r.FaultLog, r.FaultCount, r.FaultsByKind = events, len(events), faults.Summarise(events)
 	return err
 }
 
-// watch samples the window, and reads the meter at its end.
-func (r *run) watch(ctx context.Context, origin, length time.Duration) error {
-	defer func() { r.reading = r.meter.Take() }()
-	for elapsed := time.Duration(0); elapsed < length; {
-		if err := faults.Sleep(ctx, min(200*time.Millisecond, length-elapsed)); err != nil {
-			return err
-		}
-		elapsed = measure.Now() - origin
-		if elapsed >= length*time.Duration(len(r.Heap)+1)/heapSamples {
+// watch samples the heap and shows progress until ctx ends.
+func (r *run) watch(ctx context.Context, origin, length time.Duration) {
+	for open := true; open; {
+		open = faults.Sleep(ctx, 200*time.Millisecond) == nil
+		elapsed := measure.Now() - origin
+		if !open || elapsed >= length/heapSamples*time.Duration(len(r.Heap)+1) {
 			r.Heap = append(r.Heap, HeapSample{measure.Millis(elapsed), r.system.LiveHeap()})
 		}
 		if r.Progress != nil {
-			committed, _ := r.recorder.Progress()
-			r.Progress(min(elapsed, length), committed)
+			r.Progress(min(elapsed, length), r.recorder.Committed())
 		}
 	}
-	return nil
 }
 
 func (r *run) judge() error {
@@ -186,7 +177,7 @@ func (r *run) judge() error {
 	for _, n := range r.history.InDoubt {
 		r.InDoubt += n
 	}
-	least := int64(commitsPerFault * max(r.FaultCount, 1))
+	least := int64(faults.LeastCommits * max(r.FaultCount, 1))
 	switch {
 	case r.Violations > 0:
 		return fmt.Errorf("the audit found %d violations, first %v", r.Violations, r.found[0])

@@ -34,9 +34,9 @@ func (dead) Restart(context.Context, []string) error         { return nil }
 func TestNoCommitAfterAFaultFailsTheRun(t *testing.T) {
 	const patience = 50 * time.Millisecond
 	rec := traffic.NewRecorder(1)
-	origin := rec.Measure(time.Minute)
+	origin := rec.Measure()
 	events, err := Inject(t.Context(), dead{}, []Fault{{Kind: KillLeader, Role: Leader}}, rec, origin, origin+time.Minute, patience)
-	if err == nil || !strings.Contains(err.Error(), "nothing has committed") {
+	if err == nil || !strings.Contains(err.Error(), "0 commits since") {
 		t.Errorf("got %v", err)
 	}
 	if len(events) != 1 || events[0].Pause == measure.Millis(0) {

@@ -33,9 +33,13 @@ type Event struct {
 	Aborts  map[string]int64 `json:"aborts"`
 }
 
+// LeastCommits is how many commits must follow each fault. With fewer, finding
+// no violation would mean little.
+const LeastCommits = 10
+
 // Inject follows a schedule whose times count from origin. It mends each fault,
-// and the system must then commit again within patience. A slow recovery puts
-// off the rest of the schedule; what would fall after end is dropped.
+// and [LeastCommits] must then follow within patience. A slow recovery puts off
+// the rest of the schedule. Inject returns when that is done, but not before end.
 func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Recorder, origin, end, patience time.Duration) ([]Event, error) {
 	var events []Event
 	closeLast := func() {
@@ -48,11 +52,7 @@ func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Record
 	defer closeLast()
 	var rested time.Duration
 	for _, f := range schedule {
-		at := max(origin+f.At, rested)
-		if at >= end {
-			break
-		}
-		if err := Sleep(ctx, at-measure.Now()); err != nil {
+		if err := Sleep(ctx, max(origin+f.At, rested)-measure.Now()); err != nil {
 			return events, err
 		}
 		err := func() error {
@@ -67,7 +67,7 @@ func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Record
 			if err := strike(ctx, t, f, victims); err != nil {
 				return err
 			}
-			return awaitCommit(ctx, rec)
+			return awaitCommits(ctx, rec)
 		}()
 		if err != nil {
 			return events, fmt.Errorf("%s (%s) at %v: %w", f.Kind, f.Role, f.At, err)
@@ -123,15 +123,13 @@ func strike(ctx context.Context, t Target, f Fault, victims []string) error {
 	return set(false)
 }
 
-func awaitCommit(ctx context.Context, rec *traffic.Recorder) error {
-	for mended := measure.Now(); ; {
-		if _, latest := rec.Progress(); latest > mended {
-			return nil
-		}
+func awaitCommits(ctx context.Context, rec *traffic.Recorder) error {
+	for before := rec.Committed(); rec.Committed() < before+LeastCommits; {
 		if err := Sleep(ctx, 10*time.Millisecond); err != nil {
-			return fmt.Errorf("nothing has committed since: %w", err)
+			return fmt.Errorf("%d commits since it was mended: %w", rec.Committed()-before, err)
 		}
 	}
+	return nil
 }
 
 // Sleep waits for d, or returns the cause of ctx's end.

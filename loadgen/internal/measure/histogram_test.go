@@ -4,6 +4,8 @@ import (
 	"math"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 func TestPercentilesAreWithinHalfAPercent(t *testing.T) {
@@ -22,5 +24,15 @@ func TestPercentilesAreWithinHalfAPercent(t *testing.T) {
 		if left := child.Take().Hold.Spread(); left != (Spread{}) {
 			t.Errorf("Take left %v", left)
 		}
+	}
+}
+
+func TestClockAgreesWithTheKernel(t *testing.T) {
+	var kernel unix.Timespec
+	before := Now()
+	err := unix.ClockGettime(runtimeClock, &kernel)
+	const slack = 50 * time.Microsecond
+	if at, after := time.Duration(kernel.Nano()), Now(); err != nil || at < before-slack || at > after+slack {
+		t.Errorf("the kernel says %v between %v and %v (%v)", at, before, after, err)
 	}
 }

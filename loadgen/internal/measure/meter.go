@@ -7,19 +7,7 @@ import (
 	"runtime/metrics"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
-
-// Now reads a monotonic clock that all processes on the machine share. The one
-// behind time.Now cannot be compared across processes.
-func Now() time.Duration {
-	var ts unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &ts); err != nil {
-		panic(err)
-	}
-	return time.Duration(ts.Nano())
-}
 
 // Millis is a duration that JSON shows as a number of milliseconds.
 type Millis time.Duration

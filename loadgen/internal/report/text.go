@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/optcommit/optcommit/loadgen/internal/experiment"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
@@ -21,7 +22,8 @@ func Text(w io.Writer, r *experiment.Result) error {
 	if r.Rate > 0 {
 		loop = fmt.Sprintf("open loop at %g/s", r.Rate)
 	}
-	row("run", "%s on %s, mode %s, %d clients, %s, skew %g, %v, seed %d", r.Name, r.Store, r.Mode, r.Clients, loop, r.Skew, r.Duration, r.Seed)
+	row("run", "%s on %s, mode %s, %d clients, %s, skew %g, %v, seed %d", r.Name, r.Store, r.Mode, r.Clients, loop, r.Skew,
+		time.Duration(r.Measured).Round(100*time.Millisecond), r.Seed)
 	switch {
 	case r.Cluster != nil:
 		row("cluster", "existing, at %s", strings.Join(r.Cluster, ", "))

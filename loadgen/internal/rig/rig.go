@@ -181,7 +181,7 @@ func (r *rig) embed(ctx context.Context, n *node) error {
 	h := host.New(context.WithoutCancel(ctx), host.Env{
 		Sink:   r.env.Sink,
 		Meter:  r.env.Meter,
-		Logger: host.NewLogger(log),
+		Logger: host.NewLogger(lossy{log}),
 		Socket: func(member int) (*net.UDPConn, error) { return r.sockets[member], nil },
 		Fail:   r.env.Fail,
 	})
@@ -192,6 +192,15 @@ func (r *rig) embed(ctx context.Context, n *node) error {
 	err = server.Register(h)
 	go server.ServeConn(far)
 	return err
+}
+
+// lossy drops a line that it cannot write, such as one from a Raft goroutine
+// that outlives its member. zerolog would complain on standard error.
+type lossy struct{ io.Writer }
+
+func (l lossy) Write(p []byte) (int, error) {
+	_, _ = l.Writer.Write(p)
+	return len(p), nil
 }
 
 // spawn gives n a host in a new process.

@@ -2,6 +2,7 @@ package traffic
 
 import (
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -21,8 +22,7 @@ type Recorder struct {
 	from, to time.Duration
 	tally    Tally
 	byClient []int64
-	busy     []uint64 // a bit for each millisecond since from that saw a commit
-	latest   time.Duration
+	busy     []uint64         // a bit for each millisecond since from that saw a commit
 	aborts   map[string]int64 // since the last TakeAborts
 }
 
@@ -47,12 +47,18 @@ func NewRecorder(clients int) *Recorder {
 }
 
 // Measure begins the window, and returns the time at which it did.
-func (r *Recorder) Measure(length time.Duration) time.Duration {
+func (r *Recorder) Measure() time.Duration {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.from = measure.Now()
-	r.to = r.from + length
+	r.from, r.to = measure.Now(), math.MaxInt64
 	return r.from
+}
+
+// End ends the window.
+func (r *Recorder) End(at time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.to = at
 }
 
 // Intent implements [Sink].
@@ -79,7 +85,6 @@ func (r *Recorder) Attempt(a Attempt) {
 	}
 	switch a.Outcome {
 	case checker.Committed:
-		r.latest = max(r.latest, a.At)
 		ms := int((a.At - r.from) / time.Millisecond)
 		for len(r.busy) <= ms/64 {
 			r.busy = append(r.busy, 0)
@@ -111,11 +116,11 @@ func (r *Recorder) count(a Attempt) {
 	}
 }
 
-// Progress returns the commits counted so far, and the time of the latest one.
-func (r *Recorder) Progress() (committed int64, latest time.Duration) {
+// Committed returns the commits counted so far.
+func (r *Recorder) Committed() int64 {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.tally.Committed, r.latest
+	return r.tally.Committed
 }
 
 // TakeAborts returns the aborts since the last call, by reason.

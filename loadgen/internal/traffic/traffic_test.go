@@ -20,7 +20,8 @@ func TestOnlyTheWindowIsCountedButAllIsKept(t *testing.T) {
 	}
 	commit := Ending{Outcome: checker.Committed}
 	end("warm-up", measure.Now(), commit)
-	from := r.Measure(1000 * ms)
+	from := r.Measure()
+	r.End(from + 1000*ms)
 	end("a", from+100*ms, commit)
 	end("b", from+200*ms, Ending{Outcome: checker.Aborted, Reason: "lender", Cascaded: true})
 	end("c", from+700*ms, commit)
