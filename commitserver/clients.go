@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/internal/decide"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/multicast/member"
@@ -13,9 +15,21 @@ import (
 // resendAfter leaves a branch's own process time to acknowledge a commit.
 const resendAfter = 500 * time.Millisecond
 
+// clients completes the multicast application with what faces its senders.
+type clients struct {
+	*rules
+	desk *admin.Desk // nil during offline recovery
+}
+
+func (r *rules) read(f func(*decide.Machine)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	f(r.decided)
+}
+
 // Admit lets each role send only its own commands, about this cluster only. To
 // request a commit or an abort it is enough to know the ID, which is unguessable.
-func (r *rules) Admit(from member.Client, c *txn.Command) error {
+func (r clients) Admit(from member.Client, c *txn.Command) error {
 	if c.AboutTxn() && c.Txn.Cluster() != r.member.Group() {
 		return fmt.Errorf("transaction %s belongs to another cluster", c.Txn)
 	}
@@ -49,7 +63,7 @@ func isAdmin(c certs.Claims) error {
 }
 
 // Direct answers a query from the def-delivered state.
-func (r *rules) Direct(from member.Client, payload []byte) error {
+func (r clients) Direct(from member.Client, payload []byte) error {
 	q := new(wire.Query)
 	if err := q.UnmarshalVT(payload); err != nil {
 		return fmt.Errorf("malformed query: %w", err)
@@ -74,6 +88,7 @@ func (r *rules) Direct(from member.Client, payload []byte) error {
 		}
 		standing := &wire.Standing{Participant: q.Participant, Store: q.Store, Binding: r.decided.Binding(q.Participant, q.Store)}
 		if standing.Binding == wire.Binding_BINDING_BOUND {
+			r.desk.Heard(q.Store)
 			standing.Owed = txn.EncodeRefs(r.decided.Owed(q.Participant, resendAfter))
 		}
 		r.member.Reply(from.Sender, wire.Append(nil, &wire.Notice{Standing: standing}))

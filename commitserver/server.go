@@ -22,6 +22,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/decide"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
@@ -78,6 +79,7 @@ type Server struct {
 	config  Config
 	member  *member.Member[*txn.Command]
 	rules   *rules
+	desk    *admin.Desk
 	stop    context.CancelFunc
 	workers sync.WaitGroup
 }
@@ -102,7 +104,8 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 		SnapshotEntries: config.SnapshotEntries, Logger: config.Logger,
 	}, func(m *member.Member[*txn.Command]) member.Application[*txn.Command] {
 		s.rules.member = m
-		return s.rules
+		s.desk = admin.NewDesk(m, s.rules.read)
+		return clients{s.rules, s.desk}
 	})
 	if err != nil {
 		return nil, err
@@ -151,6 +154,10 @@ func (s *Server) Shutdown(ctx context.Context) error {
 // Status returns the member's view of itself and of the cluster.
 func (s *Server) Status() member.Status { return s.member.Status() }
 
+// Inspect returns the reports that commitsrv shows: Status, Txns and
+// Participants. Their types are internal, and may change.
+func (s *Server) Inspect() *admin.Desk { return s.desk }
+
 // Digest returns a hash of the replicated state, and the log index that it is
 // for. Members have equal hashes at equal indexes. It reads the whole state.
 func (s *Server) Digest() (index uint64, sum string) {
@@ -170,5 +177,5 @@ func (s *Server) Digest() (index uint64, sum string) {
 // then in doubt until an operator settles them; none is presumed aborted. The
 // other members' directories must never be used again.
 func Recover(ctx context.Context, dir, addr string) (member.Recovery, error) {
-	return member.Recover[*txn.Command](ctx, dir, addr, newRules())
+	return member.Recover[*txn.Command](ctx, dir, addr, clients{rules: newRules()})
 }

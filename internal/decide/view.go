@@ -14,11 +14,12 @@ type Summary struct {
 	Now, Horizon, Retention       time.Duration
 	MaxRetained                   int
 	Open, Owed, InDoubt, Retained int
+	Gaps                          int // one for each recovery from a disaster
 }
 
 // Summary takes constant time.
 func (m *Machine) Summary() Summary {
-	return Summary{m.now, m.horizon, m.retention, m.maxRetained, len(m.open), len(m.debts), len(m.doubts), m.commits.count + m.aborts.count}
+	return Summary{m.now, m.horizon, m.retention, m.maxRetained, len(m.open), len(m.debts), len(m.doubts), m.commits.count + m.aborts.count, len(m.gaps)}
 }
 
 // Unfinished is a transaction that is open, in doubt, or committed and not yet
@@ -27,6 +28,7 @@ type Unfinished struct {
 	ID       txn.ID
 	Verdict  txn.Verdict
 	Age      time.Duration // since its first message; for a commit, since then
+	Listed   bool          // Branches is the whole list
 	Branches []BranchState
 	After    []txn.ID // the lenders awaited
 }
@@ -39,31 +41,76 @@ type BranchState struct {
 	Waiting bool // in doubt, and known to be still prepared
 }
 
-// Unfinished lists those at least minAge old, the oldest first.
-func (m *Machine) Unfinished(minAge time.Duration) (all []Unfinished) {
-	add := func(r *record, verdict txn.Verdict, owing uint64) {
-		if m.now-r.opened < minAge {
-			return
-		}
-		u := Unfinished{ID: r.id, Verdict: verdict, Age: m.now - r.opened}
-		for i, b := range r.branches {
-			u.Branches = append(u.Branches, BranchState{b, r.voted>>i&1 == 1, owing>>i&1 == 1, r.waiting>>i&1 == 1})
-		}
-		for _, ref := range r.after {
+// Inspect describes a transaction, if it is unfinished.
+func (m *Machine) Inspect(id txn.ID) (Unfinished, bool) {
+	if r := m.open[id]; r != nil {
+		return m.describe(r, txn.Pending, 0), true
+	} else if r := m.doubts[id]; r != nil {
+		return m.describe(r, txn.InDoubt, 0), true
+	} else if d := m.debts[id]; d != nil {
+		return m.describe(&record{id: id, opened: d.decided, branches: d.branches, voted: everyone}, txn.Committed, d.owing), true
+	}
+	return Unfinished{}, false
+}
+
+func (m *Machine) describe(r *record, verdict txn.Verdict, owing uint64) Unfinished {
+	u := Unfinished{ID: r.id, Verdict: verdict, Age: m.now - r.opened, Listed: r.voted != 0 || r.initiator != 0}
+	for i, b := range r.branches {
+		u.Branches = append(u.Branches, BranchState{b, r.voted>>i&1 == 1, owing>>i&1 == 1, r.waiting>>i&1 == 1})
+	}
+	for _, ref := range r.after {
+		if !m.Answer(ref.Txn).Covers(ref.Nonce) {
 			u.After = append(u.After, ref.Txn)
 		}
-		all = append(all, u)
 	}
-	for _, r := range m.open {
-		add(r, txn.Pending, 0)
+	slices.SortFunc(u.After, txn.Compare)
+	u.After = slices.Compact(u.After)
+	return u
+}
+
+// Unfinished lists those at least minAge old, the oldest first.
+func (m *Machine) Unfinished(minAge time.Duration) (all []Unfinished) {
+	add := func(id txn.ID, since time.Duration) {
+		if m.now-since >= minAge {
+			u, _ := m.Inspect(id)
+			all = append(all, u)
+		}
 	}
-	for _, r := range m.doubts {
-		add(r, txn.InDoubt, 0)
+	for id, r := range m.open {
+		add(id, r.opened)
+	}
+	for id, r := range m.doubts {
+		add(id, r.opened)
 	}
 	for id, d := range m.debts {
-		add(&record{id: id, opened: d.decided, branches: d.branches, voted: everyone}, txn.Committed, d.owing)
+		add(id, d.decided)
 	}
 	slices.SortFunc(all, func(a, b Unfinished) int { return cmp.Or(cmp.Compare(b.Age, a.Age), txn.Compare(a.ID, b.ID)) })
+	return all
+}
+
+// Dues counts a participant's branches that owe a vote, that owe an
+// acknowledgement, and that are prepared and in doubt.
+type Dues struct{ Votes, Acks, Prepared int }
+
+// Dues returns them by participant.
+func (m *Machine) Dues() map[string]Dues {
+	all := map[string]Dues{}
+	count := func(list []txn.Branch, votes, acks, prepared uint64) {
+		for i, b := range list {
+			d := all[b.Participant]
+			all[b.Participant] = Dues{d.Votes + int(votes>>i&1), d.Acks + int(acks>>i&1), d.Prepared + int(prepared>>i&1)}
+		}
+	}
+	for _, r := range m.open {
+		count(r.branches, r.unvoted(), 0, 0)
+	}
+	for _, d := range m.debts {
+		count(d.branches, 0, d.owing, 0)
+	}
+	for _, r := range m.doubts {
+		count(r.branches, 0, 0, r.waiting)
+	}
 	return all
 }
 
