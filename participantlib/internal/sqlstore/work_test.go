@@ -186,7 +186,7 @@ func TestCommitOutlivesACrashOfTheDatabase(t *testing.T) {
 		server.Crash()
 		outcome := make(chan error, 1)
 		go func() { outcome <- decide() }()
-		must(t, a.Outcome(r.ctx, tx.ID()))
+		must(t, r.connect().Outcome(r.ctx, tx.ID()))
 		must(t, server.Restart(r.ctx))
 		must(t, <-outcome)
 		must(t, a.WaitApplied(r.ctx, tx.ID()))

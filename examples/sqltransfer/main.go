@@ -1,0 +1,130 @@
+// Sqltransfer moves money from an account in PostgreSQL to one in MariaDB, in one
+// transaction. On its first run it creates a table of accounts in each database.
+//
+//	go run ./examples/sqltransfer -members 127.0.0.1:7400 -certs DIR -amount 30 \
+//		-postgres postgres://USER@127.0.0.1/DATABASE -mysql 'USER@tcp(127.0.0.1)/DATABASE'
+package main
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/mysql"
+	"github.com/optcommit/optcommit/participantlib/postgres"
+)
+
+var errInsufficient = errors.New("insufficient funds")
+
+// transfer returns the two new balances. Run may call its function more than
+// once, so the function does nothing outside the transaction.
+func transfer(ctx context.Context, client *participantlib.Client, checking *postgres.Store, savings *mysql.Store, amount int64) (from, to int64, err error) {
+	err = client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
+		pg, err := checking.Join(ctx, tx)
+		if err != nil {
+			return err
+		}
+		err = pg.QueryRow(ctx, "UPDATE example_accounts SET balance = balance - $1 WHERE id = 1 RETURNING balance", amount).Scan(&from)
+		if err != nil {
+			return err
+		}
+		if from < 0 {
+			return errInsufficient
+		}
+
+		my, err := savings.Join(ctx, tx)
+		if err != nil {
+			return err
+		}
+		if _, err := my.ExecContext(ctx, "UPDATE example_accounts SET balance = balance + ? WHERE id = 1", amount); err != nil {
+			return err
+		}
+		return my.QueryRowContext(ctx, "SELECT balance FROM example_accounts WHERE id = 1 FOR UPDATE").Scan(&to)
+	})
+	return from, to, err
+}
+
+func run(ctx context.Context, out io.Writer, config participantlib.Config, postgresURL, mysqlDSN string, amount int64) error {
+	pgPool, err := pgxpool.New(ctx, postgresURL)
+	if err != nil {
+		return err
+	}
+	defer pgPool.Close()
+	myPool, err := sql.Open("mysql", mysqlDSN)
+	if err != nil {
+		return err
+	}
+	defer myPool.Close()
+
+	client, err := participantlib.Connect(ctx, config)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+
+	// The stores are opened before anything else touches the accounts, since a
+	// run that was killed may have left them locked until recovery has run.
+	// The prefix keeps the example from claiming the databases' default label.
+	checking, err := postgres.Open(ctx, client, "checking", pgPool, postgres.Options{TablePrefix: "example_"})
+	if err != nil {
+		return err
+	}
+	defer checking.Close()
+	savings, err := mysql.Open(ctx, client, "savings", myPool, mysql.Options{DSN: mysqlDSN, TablePrefix: "example_"})
+	if err != nil {
+		return err
+	}
+	defer savings.Close()
+	if err := createAccounts(ctx, pgPool, myPool); err != nil {
+		return err
+	}
+
+	from, to, err := transfer(ctx, client, checking, savings, amount)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(out, "moved %d: checking has %d, savings has %d\n", amount, from, to)
+	return err
+}
+
+func createAccounts(ctx context.Context, pg *pgxpool.Pool, my *sql.DB) error {
+	const create = "CREATE TABLE IF NOT EXISTS example_accounts (id INT PRIMARY KEY, balance BIGINT NOT NULL)"
+	if _, err := pg.Exec(ctx, create+"; INSERT INTO example_accounts VALUES (1, 100) ON CONFLICT DO NOTHING"); err != nil {
+		return err
+	}
+	if _, err := my.ExecContext(ctx, create); err != nil {
+		return err
+	}
+	_, err := my.ExecContext(ctx, "INSERT IGNORE INTO example_accounts VALUES (1, 0)")
+	return err
+}
+
+func main() {
+	members := flag.String("members", "", "the cluster's addresses, separated by commas")
+	certs := flag.String("certs", "", "directory with a participant's certificate")
+	postgresURL := flag.String("postgres", "", "PostgreSQL URL")
+	mysqlDSN := flag.String("mysql", "", "MariaDB data source name")
+	amount := flag.Int64("amount", 30, "how much to move")
+	flag.Parse()
+	if *members == "" || *certs == "" || *postgresURL == "" || *mysqlDSN == "" || *amount <= 0 {
+		flag.Usage()
+		os.Exit(2)
+	}
+
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	err := run(ctx, os.Stdout, participantlib.Config{Members: strings.Split(*members, ","), CertDir: *certs}, *postgresURL, *mysqlDSN, *amount)
+	cancel()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "sqltransfer:", err)
+		os.Exit(1)
+	}
+}

@@ -1,0 +1,184 @@
+package sqlstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/optcommit/optcommit/participantlib"
+)
+
+const (
+	// OwnConnections bounds the adapter's own pool.
+	OwnConnections = 4
+	// callTimeout bounds one attempt to finish or recover, so that a connection
+	// which has gone silent is replaced.
+	callTimeout = 10 * time.Second
+	// patience is how long recovery leaves a decided branch to the session that
+	// holds it. A live owner needs milliseconds.
+	patience = time.Second
+	// idleSlack is added to a transaction's time left to give the time after
+	// which the server ends a silent session. A live owner acts before that.
+	idleSlack = time.Second
+	// maxMarks bounds the keys in one statement.
+	maxMarks = 500
+)
+
+// ErrHeld says that a branch cannot be finished from another connection yet.
+var ErrHeld = errors.New("the branch is still held by a database session")
+
+// Database is an adapter's SQL. Only Begin uses the application's pool.
+type Database[S Session] interface {
+	// Label implements [participantlib.Store.Label].
+	Label(ctx context.Context, proposed string) (string, error)
+	// Begin opens a transaction that holds the branch's fence. The server must
+	// end the session once it has been silent for idle.
+	Begin(ctx context.Context, id participantlib.BranchID, idle time.Duration) (S, error)
+	// Prepared lists names of prepared transactions, foreign ones or not.
+	Prepared(ctx context.Context) ([]string, error)
+	// Finish commits or rolls back a branch. It returns nil if the branch is
+	// not prepared and never can be, and [ErrHeld] if it is too early to tell.
+	Finish(ctx context.Context, id participantlib.BranchID, commit bool) error
+	// Evict ends the session that holds the branch's fence, if any does.
+	Evict(ctx context.Context, id participantlib.BranchID) error
+	// Marks returns up to limit marks that are durably committed, out of among
+	// unless that is nil.
+	Marks(ctx context.Context, among []string, limit int) ([]string, error)
+	// Unmark deletes marks.
+	Unmark(ctx context.Context, marks []string) error
+	// Conflict reports whether an error is one that a retry may get past.
+	Conflict(err error) bool
+}
+
+// Store implements [participantlib.Store] and [participantlib.Marker].
+type Store[S Session] struct {
+	db       Database[S]
+	settings Settings
+
+	mu        sync.Mutex
+	heldSince map[participantlib.BranchID]time.Time
+}
+
+// Register makes db a participant, and starts its recovery.
+func Register[S Session](ctx context.Context, c *participantlib.Client, db Database[S], settings Settings) (*participantlib.Participant[*Work[S]], error) {
+	s := &Store[S]{db: db, settings: settings, heldSince: map[participantlib.BranchID]time.Time{}}
+	return participantlib.Register(ctx, c, settings.Participant, s)
+}
+
+// Label implements [participantlib.Store].
+func (s *Store[S]) Label(ctx context.Context, proposed string) (string, error) {
+	return s.db.Label(ctx, proposed)
+}
+
+// Begin implements [participantlib.Store].
+func (s *Store[S]) Begin(ctx context.Context, b *participantlib.Branch) (*Work[S], error) {
+	// Transactions that each hold a connection of one pool and wait for another
+	// pool are deadlocked too, so give up while there is time for a retry.
+	wait := max(b.Remaining()/2, min(b.Remaining(), s.settings.LockTimeout))
+	bounded, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	session, err := s.db.Begin(bounded, b.ID(), b.Remaining()+idleSlack)
+	if err != nil && bounded.Err() != nil && ctx.Err() == nil {
+		err = fmt.Errorf("%w: the pool gave no working connection in %v", participantlib.ErrConflict, wait.Round(time.Millisecond))
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &Work[S]{db: s.db, branch: b, session: session}, nil
+}
+
+// Prepared implements [participantlib.Store]. It calls no branch an orphan: a
+// lost connection says nothing about the process behind it.
+func (s *Store[S]) Prepared(ctx context.Context) ([]participantlib.Prepared, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	names, err := s.db.Prepared(ctx)
+	if err != nil {
+		return nil, err
+	}
+	ids := parseAll(names, s.settings.Prefix())
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.heldSince, func(id participantlib.BranchID, _ time.Time) bool { return !slices.Contains(ids, id) })
+	var found []participantlib.Prepared
+	for _, id := range ids {
+		found = append(found, participantlib.Prepared{ID: id})
+	}
+	return found, nil
+}
+
+// Resolve implements [participantlib.Store]. It never waits for a session, so
+// that the branches of a frozen process are all freed together.
+func (s *Store[S]) Resolve(ctx context.Context, id participantlib.BranchID, commit bool) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	err := s.db.Finish(ctx, id, commit)
+	switch {
+	case !errors.Is(err, ErrHeld):
+		return err
+	case s.heldFor(id) < patience:
+		// Most likely a live sibling is finishing it, which is not worth a warning.
+		// If not, it stays listed and has no mark, so it comes round again.
+		return nil
+	}
+	return errors.Join(err, s.db.Evict(ctx, id))
+}
+
+func (s *Store[S]) heldFor(id participantlib.BranchID) time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if _, ok := s.heldSince[id]; !ok {
+		s.heldSince[id] = time.Now()
+	}
+	return time.Since(s.heldSince[id])
+}
+
+// Durable implements [participantlib.Store].
+func (s *Store[S]) Durable(ctx context.Context, ids []participantlib.BranchID) ([]participantlib.BranchID, error) {
+	var durable []participantlib.BranchID
+	for chunk := range slices.Chunk(marks(ids), maxMarks) {
+		found, err := s.marked(ctx, chunk, len(chunk))
+		if err != nil {
+			return nil, err
+		}
+		durable = append(durable, found...)
+	}
+	return durable, nil
+}
+
+// Marked implements [participantlib.Marker].
+func (s *Store[S]) Marked(ctx context.Context, limit int) ([]participantlib.BranchID, error) {
+	return s.marked(ctx, nil, limit)
+}
+
+func (s *Store[S]) marked(ctx context.Context, among []string, limit int) ([]participantlib.BranchID, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	found, err := s.db.Marks(ctx, among, limit)
+	if err != nil {
+		return nil, err
+	}
+	return parseAll(found, ""), nil
+}
+
+// Unmark implements [participantlib.Marker].
+func (s *Store[S]) Unmark(ctx context.Context, ids []participantlib.BranchID) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	keys := marks(ids)
+	slices.Sort(keys) // so that sibling processes lock rows in one order
+	for chunk := range slices.Chunk(keys, maxMarks) {
+		if err := s.db.Unmark(ctx, chunk); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// ErrRelabelled says that the connection leads to another store than at Open.
+var ErrRelabelled = errors.New("the label table no longer holds this store's label: the database was wiped or replaced")

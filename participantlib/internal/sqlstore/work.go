@@ -1,0 +1,131 @@
+package sqlstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/optcommit/optcommit/participantlib"
+)
+
+// prepareGrace is how long a prepare may go on after its transaction aborted.
+// Interrupting it costs the connection, and it is usually about to end.
+const prepareGrace = time.Second
+
+// Session is the connection that a branch has pinned. Its calls never overlap.
+type Session interface {
+	// Intact returns an error if the application's last statement took the
+	// session out of its transaction.
+	Intact() error
+	// Prepare inserts the mark and prepares.
+	Prepare(ctx context.Context) error
+	// Finish ends the transaction in whichever state it is, and leaves the
+	// connection as Begin found it.
+	Finish(ctx context.Context, commit bool) error
+	// Release gives the connection up. Unless Finish left it clean, it may be in a
+	// transaction still, and must then be closed.
+	Release(clean bool)
+}
+
+// Work implements [participantlib.Work].
+type Work[S Session] struct {
+	db      Database[S]
+	branch  *participantlib.Branch
+	session S
+
+	// Only the library's calls, which never overlap, touch these.
+	released, mayBePrepared bool
+
+	mu      sync.Mutex
+	closed  bool
+	running *Statement[S]
+}
+
+// Prepare implements [participantlib.Work].
+func (w *Work[S]) Prepare(ctx context.Context) (participantlib.Vote, error) {
+	if w.shut() {
+		return participantlib.Vote{}, errors.New("a statement is still running, or its rows were not closed")
+	}
+	patient, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(prepareGrace, cancel) })()
+
+	w.mayBePrepared = true
+	if err := w.session.Prepare(patient); err != nil {
+		return participantlib.Vote{}, w.classify(fmt.Errorf("prepare: %w", err))
+	}
+	// A prepare that was cancelled can report success without being replicated.
+	return participantlib.Vote{Wrote: true}, patient.Err()
+}
+
+// Commit implements [participantlib.Work].
+func (w *Work[S]) Commit(ctx context.Context) error { return w.finish(ctx, true) }
+
+// Rollback implements [participantlib.Work].
+func (w *Work[S]) Rollback(ctx context.Context) error { return w.finish(ctx, false) }
+
+func (w *Work[S]) finish(ctx context.Context, commit bool) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	if !w.released {
+		clean := !w.shut() && w.session.Finish(ctx, commit) == nil
+		w.release(clean)
+		if clean {
+			return nil
+		}
+	}
+
+	// The server may not notice the closed connection while it waits for a lock.
+	id := w.branch.ID()
+	evictErr := w.db.Evict(ctx, id)
+	if !w.mayBePrepared {
+		return nil // The server rolls back, at the latest when its timeouts pass.
+	}
+	for {
+		err := w.db.Finish(ctx, id, commit)
+		if !errors.Is(err, ErrHeld) {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return errors.Join(err, evictErr)
+		case <-time.After(50 * time.Millisecond):
+		}
+	}
+}
+
+// Close leaves a prepared branch to recovery.
+func (w *Work[S]) Close() error {
+	if !w.released {
+		w.shut()
+		w.release(false)
+	}
+	return nil
+}
+
+func (w *Work[S]) release(clean bool) {
+	w.released = true
+	w.session.Release(clean)
+}
+
+// shut takes the session away from the application for good, and reports
+// whether it had to interrupt a statement.
+func (w *Work[S]) shut() bool {
+	w.mu.Lock()
+	w.closed = true
+	running := w.running
+	w.mu.Unlock()
+	if running != nil {
+		running.interrupt()
+	}
+	return running != nil
+}
+
+func (w *Work[S]) classify(err error) error {
+	if w.db.Conflict(err) {
+		return fmt.Errorf("%w: %w", participantlib.ErrConflict, err)
+	}
+	return err
+}

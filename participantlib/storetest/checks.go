@@ -1,0 +1,204 @@
+package storetest
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/participantlib"
+)
+
+var checks = []struct {
+	name string
+	run  func(*rig)
+}{
+	{"CommitIsVisibleAtOnce", commitIsVisibleAtOnce},
+	{"RollbackUndoes", rollbackUndoes},
+	{"EndedBranchRefusesWork", endedBranchRefusesWork},
+	{"AbortAfterPrepareUndoes", abortAfterPrepareUndoes},
+	{"NoUpdateIsLost", noUpdateIsLost},
+	{"PreparedBranchCommitsAfterCrash", preparedBranchCommitsAfterCrash},
+	{"PreparedBranchRollsBackAfterCrash", preparedBranchRollsBackAfterCrash},
+	{"AppliedCommitSurvivesCrash", appliedCommitSurvivesCrash},
+	{"LabelOutlivesCrash", labelOutlivesCrash},
+	{"SiblingFinishesBranch", siblingFinishesBranch},
+}
+
+func commitIsVisibleAtOnce(r *rig) {
+	p := r.start()
+	for i := range 5 {
+		value := strconv.Itoa(i)
+		tx := p.write("a", "overwritten", "a", value, "b", value)
+		got, err := p.store.Get(r.ctx, tx, "a")
+		r.must(err, "read a")
+		if got != value {
+			r.Fatalf("a branch read %q after it wrote %q", got, value)
+		}
+		r.must(tx.Commit(r.ctx), "commit")
+		p.expect("a", value, "a commit is not visible")
+		p.expect("b", value, "a commit is not visible")
+	}
+}
+
+func rollbackUndoes(r *rig) {
+	p := r.start()
+	p.commit("a", "old")
+	p.write("a", "new").Rollback()
+	p.expect("a", "old", "a rollback left its write")
+}
+
+func endedBranchRefusesWork(r *rig) {
+	p := r.start()
+	p.commit("a", "old")
+	tx := p.write("a", "new")
+	tx.Rollback()
+	if p.store.Put(r.ctx, tx, "a", "late") == nil {
+		r.Fatal("a write was accepted after the rollback")
+	}
+	p.expect("a", "old", "a late write was stored")
+}
+
+func abortAfterPrepareUndoes(r *rig) {
+	p := r.start()
+	p.commit("a", "old")
+	tx := p.write("a", "new")
+	no := p.addVeto(tx)
+	outcome := p.commitLater(tx)
+
+	// A store that lends may show this reader the write, but must then retry it.
+	var reader sync.WaitGroup
+	var seen string
+	var readErr error
+	time.Sleep(settle)
+	reader.Go(func() { seen, readErr = p.read("a") })
+	time.Sleep(settle)
+	close(no)
+	reader.Wait()
+
+	if err := <-outcome; !errors.Is(err, participantlib.ErrAborted) {
+		r.Fatalf("commit after a no vote: got %v, want an abort", err)
+	}
+	r.must(readErr, "read a")
+	if seen != "old" {
+		r.Fatalf("a committed transaction read %q, which an aborted one wrote", seen)
+	}
+	p.expect("a", "old", "an abort left its write")
+}
+
+// The keys are locked in both orders, so the store has deadlocks to end too.
+func noUpdateIsLost(r *rig) {
+	const workers, rounds = 4, 5
+	p := r.start()
+	p.commit("a", "0", "b", "0")
+	var wg sync.WaitGroup
+	errs := make([]error, workers)
+	for w := range workers {
+		wg.Go(func() {
+			for round := 0; round < rounds && errs[w] == nil; round++ {
+				keys := []string{"a", "b"}
+				if w == 0 && round == 0 {
+					keys = []string{"b", "a"}
+				}
+				errs[w] = p.Run(r.ctx, func(ctx context.Context, tx *participantlib.Tx) error {
+					return increment(ctx, p.store, tx, keys)
+				})
+			}
+		})
+	}
+	wg.Wait()
+	r.must(errors.Join(errs...), "increment under contention (conflicts must wrap ErrConflict)")
+	p.expect("a", strconv.Itoa(workers*rounds), "an update was lost")
+	p.expect("b", strconv.Itoa(workers*rounds), "an update was lost")
+}
+
+func increment(ctx context.Context, s Store, tx *participantlib.Tx, keys []string) error {
+	for _, key := range keys {
+		value, err := s.Get(ctx, tx, key)
+		if err != nil {
+			return err
+		}
+		n, err := strconv.Atoi(value)
+		if err != nil {
+			return err
+		}
+		time.Sleep(time.Millisecond) // room for another writer, if the read took no lock
+		if err := s.Put(ctx, tx, key, strconv.Itoa(n+1)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func preparedBranchCommitsAfterCrash(r *rig) {
+	p := r.start()
+	r.must(p.WaitApplied(r.ctx, p.commit("a", "old", "b", "old")), "wait until applied")
+	id := p.commitUnheard("a", "new", "b", "new")
+	p.crash()
+
+	p = r.start()
+	p.expect("a", "new", "a prepared write was lost, or not guarded, after a crash")
+	p.expect("b", "new", "a prepared write was lost, or not guarded, after a crash")
+	p.commit("a", "newer")
+	r.must(p.WaitApplied(r.ctx, id), "wait until the recovered branch is applied")
+	p.expect("a", "newer", "a recovered write was applied after a later one")
+}
+
+func preparedBranchRollsBackAfterCrash(r *rig) {
+	p := r.start()
+	r.must(p.WaitApplied(r.ctx, p.commit("a", "old")), "wait until applied")
+	tx := p.write("a", "new")
+	no := p.addVeto(tx)
+	p.commitLater(tx)
+	time.Sleep(settle)
+	p.link.Deaf.Store(true)
+	close(no)
+	if err := r.observer.Outcome(r.ctx, tx.ID()); !errors.Is(err, participantlib.ErrAborted) {
+		r.Fatalf("outcome after a no vote: got %v, want an abort", err)
+	}
+	p.crash()
+	r.start().expect("a", "old", "an aborted write was stored after a crash")
+}
+
+func appliedCommitSurvivesCrash(r *rig) {
+	p := r.start()
+	r.must(p.WaitApplied(r.ctx, p.commit("a", "old")), "wait until applied")
+	r.must(p.WaitApplied(r.ctx, p.commit("a", "new")), "wait until applied")
+	p.crash()
+
+	p = r.start()
+	p.expect("a", "new", "Durable vouched for a commit that a crash lost")
+}
+
+func labelOutlivesCrash(r *rig) {
+	p := r.start()
+	p.crash()
+	refused := func(p *process, name, what string) {
+		r.Helper()
+		if s, err := r.db.Open(r.ctx, p.Client, name); err == nil {
+			_ = s.Close()
+			r.Fatalf("the store was opened %s", what)
+		}
+	}
+	refused(r.connect(r.cluster), "other", "under another name")
+	refused(r.connect(testcluster.Start(r, testcluster.Options{Members: 1})), storeName, "in another cluster")
+	r.start().commit("a", "new")
+}
+
+func siblingFinishesBranch(r *rig) {
+	if !r.db.Shared {
+		r.Skip("the database is not shared")
+	}
+	owner, sibling := r.start(), r.start()
+	owner.commit("a", "old")
+	id := owner.commitUnheard("a", "new")
+	r.must(sibling.WaitApplied(r.ctx, id), "wait until a sibling has applied the branch")
+	sibling.expect("a", "new", "a branch was reported applied and is not")
+
+	// The owner now hears of an outcome that has been applied for it.
+	sibling.commit("a", "newer")
+	owner.link.Deaf.Store(false)
+	owner.expect("a", "newer", "a branch was applied twice")
+}
