@@ -24,9 +24,12 @@ type rules struct {
 	since      time.Duration // cluster time when leading began
 	advancedAt time.Time     // when decided was last told the time
 	recipients []txn.Process
+	tally      tally
 }
 
-func newRules() *rules { return &rules{decided: decide.New()} }
+func newRules() *rules {
+	return &rules{decided: decide.New(), tally: tally{announced: map[txn.ID]time.Time{}}}
+}
 
 func (r *rules) Decode(payload []byte) (*txn.Command, error) { return txn.DecodeCommand(payload) }
 
@@ -34,6 +37,7 @@ func (r *rules) Lead(leading bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.leading, r.since, r.advancedAt = leading, r.decided.Summary().Now, time.Now()
+	r.tally.live = r.tally.live || leading
 }
 
 // TakeBack has nobody to tell: an opt-commit promises nothing, and a branch that
@@ -42,6 +46,7 @@ func (r *rules) TakeBack() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.ahead = nil
+	clear(r.tally.announced)
 	if r.leading {
 		r.ahead = r.decided.Ahead()
 		_, prepares := r.ahead.Overdue(r.since, decide.Patience{Since: r.since, VoteTimeout: time.Hour})
@@ -77,8 +82,9 @@ func (r *rules) Advance(now time.Duration, gap bool) {
 	r.advancedAt = time.Now()
 }
 
-// send is a leader's job. Whoever misses a notice asks.
+// send counts effects and, on a leader, sends them. Whoever misses a notice asks.
 func (r *rules) send(effects []decide.Effect) {
+	r.tally.count(effects)
 	if r.ahead == nil {
 		return
 	}
