@@ -1,0 +1,176 @@
+package simtest
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/optcommit/optcommit/commitserver"
+	"github.com/optcommit/optcommit/internal/boltfile"
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/kv"
+)
+
+var sleep = transport.Sleep
+
+// machine runs one process, and starts it again whenever it ends.
+type machine struct {
+	world      *world
+	name, addr string
+	boot       func(ctx context.Context, conn net.PacketConn, p *process) error
+
+	mu      sync.Mutex
+	life    *life     // nil between two
+	process *process  // nil unless it has booted, and runs
+	offTill time.Time // no life starts before this
+	wake    transport.Signal
+}
+
+// life is the time from one power-on to the next cut.
+type life struct {
+	conn net.PacketConn
+	disk *disk
+	cut  context.CancelFunc
+	quit context.CancelFunc // asks the process to end in good order
+}
+
+// process is a member, an initiator, or an initiator with a store.
+type process struct {
+	ctx    context.Context // ends when it begins to go down
+	server *commitserver.Server
+	client *participantlib.Client
+	store  *kv.Store
+}
+
+func (m *machine) supervise() {
+	for m.world.ctx.Err() == nil {
+		m.mu.Lock()
+		off := time.Until(m.offTill)
+		if off <= 0 {
+			m.live()
+			continue
+		}
+		m.mu.Unlock()
+		select {
+		case <-time.After(off):
+		case <-m.wake:
+		case <-m.world.ctx.Done():
+		}
+	}
+}
+
+// live is called with m.mu held, and releases it.
+func (m *machine) live() {
+	w := m.world
+	power, cut := context.WithCancel(w.ctx)
+	defer cut()
+	ctx, quit := context.WithCancel(power)
+	defer quit()
+	l := &life{w.net.Listen(m.addr), &disk{power: power, latency: w.diskLatency, synced: map[string][]byte{}}, cut, quit}
+	m.life = l
+	m.mu.Unlock()
+
+	p := &process{ctx: ctx}
+	err := m.boot(boltfile.WithDisk(ctx, l.disk), l.conn, p)
+	if err == nil {
+		m.set(l, p)
+		err = p.wait()
+	}
+	// Nothing that the test does may stop a process for another cause.
+	if err != nil && ctx.Err() == nil && !errors.Is(err, errDisk) {
+		w.t.Errorf("%s stopped: %v", m.name, err)
+		sleep(ctx, 10*time.Second)
+	}
+	m.set(l, nil)
+	quit()
+	p.close(power)
+	_ = l.conn.Close()
+	m.set(nil, nil)
+	if power.Err() != nil {
+		if err := l.disk.dropUnsynced(); err != nil {
+			w.t.Error(err)
+		}
+	}
+}
+
+func (p *process) wait() error {
+	var stopped <-chan struct{}
+	var cause func() error
+	if p.server != nil {
+		stopped, cause = p.server.Done(), p.server.Err
+	} else if p.store != nil {
+		stopped, cause = p.store.Done(), p.store.Err
+	}
+	select {
+	case <-stopped:
+		return cause()
+	case <-p.ctx.Done():
+		return nil
+	}
+}
+
+func (p *process) close(power context.Context) {
+	if p.server != nil {
+		ctx, cancel := context.WithTimeout(power, time.Second)
+		defer cancel()
+		_ = p.server.Shutdown(ctx)
+	}
+	if p.store != nil {
+		_ = p.store.Close()
+	}
+	if p.client != nil {
+		_ = p.client.Close()
+	}
+}
+
+func (m *machine) set(l *life, p *process) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.life, m.process = l, p
+}
+
+// running returns nil while the machine is down or booting.
+func (m *machine) running() *process {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.process == nil || m.process.ctx.Err() != nil {
+		return nil
+	}
+	return m.process
+}
+
+func (m *machine) down(d time.Duration, end func(*life)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.offTill = time.Now().Add(d)
+	if m.life != nil {
+		end(m.life)
+	}
+}
+
+// cutPower ends the process at once, and leaves the machine off for d.
+func (m *machine) cutPower(d time.Duration) {
+	m.down(d, func(l *life) {
+		_ = l.conn.Close() // first, so that nobody hears of what follows
+		l.cut()
+	})
+}
+
+// restart ends the process in good order, and leaves the machine off for d.
+func (m *machine) restart(d time.Duration) { m.down(d, func(l *life) { l.quit() }) }
+
+func (m *machine) powerOn() {
+	m.down(0, func(*life) {})
+	m.wake.Raise()
+}
+
+func (m *machine) withDisk(f func(*disk)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.life != nil {
+		f(m.life.disk)
+	}
+}
