@@ -45,6 +45,7 @@ func rootCommand() *cobra.Command {
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
 	}
 	root.AddCommand(versionCommand())
+	root.AddCommand(resolveCommand())
 	return root
 }
 

@@ -1,0 +1,187 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/names"
+	"github.com/optcommit/optcommit/internal/sqlurl"
+	"github.com/optcommit/optcommit/internal/textfile"
+	"github.com/optcommit/optcommit/participantlib"
+)
+
+const passwordVariable = "OPTCOMMIT_DATABASE_PASSWORD" //nolint:gosec // A name, not a secret.
+
+// resolver is a process that serves an SQL participant and does no work of its
+// own, which leaves the recovery that every such process runs.
+type resolver struct {
+	cluster                   connectFlags
+	logging                   logFlags
+	participant, database     string
+	passwordFile, tablePrefix string
+}
+
+func resolveCommand() *cobra.Command {
+	var r resolver
+	cmd := &cobra.Command{
+		Use:   "resolve --participant NAME --database URL",
+		Short: "Finish a database's prepared branches while its application is down",
+		Long: `Runs beside a PostgreSQL or MariaDB database until it is stopped, and commits or
+rolls back the branches that the application's processes have left prepared.
+
+It needs a participant certificate for NAME, and should connect as the
+application's database user. The password comes from --password-file, else from
+$` + passwordVariable + `, else from the URL.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return r.run(cmd.Context(), cmd.ErrOrStderr()) },
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&r.participant, "participant", "", "`name` under which the application opens the database")
+	flags.StringVar(&r.database, "database", "", "`URL` of the database: postgres://... or mysql://...")
+	flags.StringVar(&r.passwordFile, "password-file", "", "`file` that holds the database's password")
+	flags.StringVar(&r.tablePrefix, "table-prefix", "optcommit_", "the application's Options.TablePrefix")
+	fromEnvironment(flags, "participant", "database", "password-file", "table-prefix")
+	r.cluster.register(flags)
+	r.logging.register(flags)
+	return cmd
+}
+
+func (r *resolver) run(ctx context.Context, stderr io.Writer) error {
+	if r.participant == "" || r.database == "" {
+		return errors.New("resolve needs --participant and --database")
+	}
+	if err := names.Check(r.participant); err != nil {
+		return fmt.Errorf("--participant: %w", err)
+	}
+	if err := sqlurl.CheckTablePrefix(r.tablePrefix); err != nil {
+		return err
+	}
+	password, err := r.password()
+	if err != nil {
+		return err
+	}
+	db, err := sqlurl.New(r.database, sqlurl.PoolOptions{Password: password, MaxConns: 1})
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+
+	var config participantlib.Config
+	if config.Members, config.Identity, err = r.cluster.load(); err != nil {
+		return err
+	}
+	if claims := config.Identity.Claims(); claims.Role != certs.RoleParticipant || !claims.Allows(r.participant) {
+		return fmt.Errorf("the certificate is for %s %q, and resolve needs one for participant %s", claims.Role, claims.Names, r.participant)
+	}
+	if config.Logger, err = r.logging.logger(stderr); err != nil {
+		return err
+	}
+	if err := r.serve(ctx, config, db); ctx.Err() == nil {
+		return err
+	}
+	return nil // It was told to stop.
+}
+
+func (r *resolver) serve(ctx context.Context, config participantlib.Config, db *sqlurl.Database) error {
+	log := config.Logger.With().Str("participant", r.participant).Stringer("database", db).Logger()
+	if err := r.awaitLabel(ctx, db, log); err != nil {
+		return err
+	}
+	client, err := r.awaitCluster(ctx, config, log)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	// The resolver writes to none of the application's tables, whatever their engine.
+	store, err := db.Open(ctx, client, r.participant, sqlurl.Options{TablePrefix: r.tablePrefix, AllowOtherEngines: true})
+	if err != nil {
+		return err
+	}
+	defer store.Close()
+	log.Info().Msg("resolving")
+	<-ctx.Done()
+	return nil
+}
+
+// awaitCluster connects, however long the cluster takes to come up.
+func (r *resolver) awaitCluster(ctx context.Context, config participantlib.Config, log zerolog.Logger) (*participantlib.Client, error) {
+	for {
+		attempt, cancel := context.WithTimeout(ctx, r.cluster.timeout)
+		client, err := participantlib.Connect(attempt, config)
+		timedOut := attempt.Err() != nil && ctx.Err() == nil
+		cancel()
+		if err == nil || !timedOut {
+			return client, err
+		}
+		log.Warn().Err(err).Msg("waiting for the cluster")
+	}
+}
+
+// awaitLabel waits until the database is up and the application has labelled it.
+// If the resolver did that, a wrong URL would bind the name to the wrong database.
+func (r *resolver) awaitLabel(ctx context.Context, db *sqlurl.Database, log zerolog.Logger) error {
+	log = log.Sample(&zerolog.BurstSampler{Burst: 1, Period: 30 * time.Second})
+	for {
+		attempt, cancel := context.WithTimeout(ctx, 10*time.Second)
+		labelled, err := db.Labelled(attempt, r.tablePrefix)
+		cancel()
+		switch {
+		case labelled:
+			return nil
+		case sqlurl.Refused(err):
+			return fmt.Errorf("%s: %w", db, err)
+		case err != nil:
+			log.Warn().Err(err).Msg("waiting for the database")
+		default:
+			log.Warn().Msg("waiting for the application to label the database; if it has, check --database and --table-prefix")
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(500 * time.Millisecond):
+		}
+	}
+}
+
+func (r *resolver) password() (string, error) {
+	if r.passwordFile == "" {
+		return os.Getenv(passwordVariable), nil
+	}
+	password, err := readPassword(r.passwordFile)
+	if err != nil {
+		return "", fmt.Errorf("--password-file: %w", err)
+	}
+	return password, nil
+}
+
+// readPassword returns a file's only line, without the space around it.
+func readPassword(path string) (string, error) {
+	const maxSize = 64 << 10
+	f, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	raw, err := io.ReadAll(io.LimitReader(f, maxSize+1))
+	if err != nil {
+		return "", err
+	}
+	text, err := textfile.Decode(raw)
+	if err != nil {
+		return "", err
+	}
+	password := strings.TrimSpace(string(text))
+	if password == "" || len(raw) > maxSize || strings.Contains(password, "\n") {
+		return "", errors.New("want a file with the password alone, on one line")
+	}
+	return password, nil
+}
