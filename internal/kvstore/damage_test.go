@@ -115,7 +115,7 @@ func TestOpenStoreDoesNotFallBackToTheOlderMetaPage(t *testing.T) {
 		f, _ := sample(t)
 		file, err := os.OpenFile(f.path, os.O_WRONLY, 0)
 		check(t, err)
-		_, err = file.WriteAt([]byte("oops"), f.file.written.Load()%2*int64(os.Getpagesize())+pageHeader)
+		_, err = file.WriteAt([]byte("oops"), f.file.written.Load()%2*int64(os.Getpagesize())+16) // past the page header
 		check(t, errors.Join(err, file.Close()))
 		wantErr(t, use(f), boltfile.ErrDamaged)
 	}
@@ -133,7 +133,7 @@ func TestOpenNamesWhatIsWrongWithAFile(t *testing.T) {
 	for _, c := range []struct{ path, want string }{
 		{f.path, "in use"},
 		{t.TempDir(), "not a regular file"},
-		{saved(t, []byte("some text\n")), "not a kv store"},
+		{saved(t, []byte("some text\n")), "not a BoltDB file"},
 		{saved(t, sound[:3*os.Getpagesize()]), "cut short"},
 		{edited(saved(t, nil), func(tx *bbolt.Tx) error { _, err := tx.CreateBucket([]byte("logs")); return err }), "not a kv store"},
 		{edited(saved(t, sound), func(tx *bbolt.Tx) error { return putMeta(tx, versionKey, []byte("2")) }), "format version 2"},

@@ -68,7 +68,7 @@ func openFile(ctx context.Context, path string) (*file, contents, error) {
 	}
 	o := boltfile.Options()
 	f := &file{path: path, writer: boltfile.Writer(ctx, path, o)}
-	err := checkPages(ctx, path)
+	err := boltfile.CheckPages(ctx, path)
 	if err == nil {
 		f.db, err = bbolt.Open(path, 0o600, o)
 	}

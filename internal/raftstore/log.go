@@ -1,144 +1,49 @@
-// Package raftstore is a member's data directory: the Raft log and votes in
-// BoltDB, snapshots in files, and a checksum on all of it, since BoltDB checks
-// only its own meta pages. Any failure to read or write is reported once, and
-// is the end of the member.
 package raftstore
 
 import (
 	"bytes"
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
-	"runtime"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	bolterrors "go.etcd.io/bbolt/errors"
+	"go.etcd.io/bbolt"
 
 	"github.com/optcommit/optcommit/internal/boltfile"
 )
 
 const (
-	// FileName is that of the BoltDB file within the directory.
-	FileName = "raft.db"
-
 	// compactStep bounds how long compaction blocks appends.
 	compactStep = 256
+
+	entryHead = 1 + 8
 )
 
-// Store implements raft.LogStore and raft.StableStore.
-type Store struct {
-	Snapshots raft.SnapshotStore
+func logKey(index uint64) []byte { return binary.BigEndian.AppendUint64(nil, index) }
 
-	// Failed is told of a full or damaged disk. Appended is told of each entry
-	// once it is synced. Set both before Raft starts.
-	Failed   func(error)
-	Appended func(*raft.Log)
-
-	path  string
-	bolt  *raftboltdb.BoltStore
-	write func(func() error) error
-}
-
-// Open opens or creates dir, and verifies every entry.
-func Open(ctx context.Context, dir string, logger hclog.Logger) (*Store, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	options := boltfile.Options()
-	s := &Store{path: filepath.Join(dir, FileName), Failed: func(error) {}, Appended: func(*raft.Log) {}}
-	s.write = boltfile.Writer(ctx, s.path, options)
-	err := s.write(func() (err error) {
-		s.bolt, err = raftboltdb.New(raftboltdb.Options{Path: s.path, BoltOptions: options, MsgpackUseNewTimeFormat: true})
-		return err
-	})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, fmt.Errorf("data directory %s is in use by another process", dir)
-	} else if err != nil {
-		return nil, fmt.Errorf("open %s: %w", s.path, err)
-	}
-	files, err := raft.NewFileSnapshotStoreWithLogger(dir, 1, logger)
-	if err == nil {
-		s.Snapshots = &snapshots{files, s}
-		err = errors.Join(boltfile.SyncDir(dir), boltfile.SyncDir(filepath.Dir(dir)), boltfile.Guard(s.verify))
-	}
-	if err != nil {
-		_ = s.Close()
-		return nil, fmt.Errorf("open %s: %w", s.path, err)
-	}
-	removeUnfinished(dir)
-	return s, nil
-}
-
-// verify reads all that Raft will need, so that damage shows at start-up.
-func (s *Store) verify() error {
-	first, firstErr := s.bolt.FirstIndex()
-	last, lastErr := s.bolt.LastIndex()
-	snapshot, snapshotErr := s.SnapshotIndex()
-	if err := errors.Join(firstErr, lastErr, snapshotErr); err != nil {
-		return err
-	}
-	if first > last || first > snapshot+1 {
-		return fmt.Errorf("%w: the log runs from %d to %d, and the snapshot ends at %d", boltfile.ErrDamaged, first, last, snapshot)
-	}
-	var entry raft.Log
-	for i := max(first, 1); i <= last; i++ {
-		// Installing a snapshot leaves a hole below it.
-		if err := s.Read(i, &entry); err != nil && (i > snapshot || i == first || i == last || !errors.Is(err, raft.ErrLogNotFound)) {
-			return fmt.Errorf("%w: log entry %d: %w", boltfile.ErrDamaged, i, err)
-		}
-	}
-	for _, key := range []string{"LastVoteTerm", "LastVoteCand"} {
-		if _, err := s.Load(key); err != nil {
-			return err
-		}
-	}
-	term, err := s.Load("CurrentTerm")
-	if err == nil && last > 0 && (len(term) != 8 || binary.BigEndian.Uint64(term) < entry.Term) {
-		err = fmt.Errorf("%w: the current term is missing", boltfile.ErrDamaged)
-	}
-	return err
-}
-
-// Close releases the directory.
-func (s *Store) Close() error { return s.bolt.Close() }
-
-func (s *Store) check(doing string, err error) error {
-	if err != nil {
-		err = fmt.Errorf("%s %s: %w", doing, s.path, err)
-		s.Failed(err)
-	}
-	return err
-}
-
-// must ends the calling goroutine where Raft would panic on the error. Its
-// deferred calls run, so Raft can still be shut down.
-func (s *Store) must(doing string, err error) {
-	if s.check(doing, err) != nil {
-		runtime.Goexit()
-	}
-}
-
-func checksum(l *raft.Log) []byte {
-	head := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{byte(l.Type)}, l.Index), l.Term)
-	return binary.BigEndian.AppendUint32(nil, boltfile.Sum(head, l.Data))
+// sealEntry leaves out Extensions, which no member sets, and AppendedAt, which
+// only Raft's own metrics read.
+func sealEntry(key []byte, l *raft.Log) []byte {
+	b := append(make([]byte, 0, entryHead+len(l.Data)+4), byte(l.Type))
+	b = append(binary.BigEndian.AppendUint64(b, l.Term), l.Data...)
+	return binary.BigEndian.AppendUint32(b, boltfile.Sum(key, b))
 }
 
 // Read returns a verified entry.
 func (s *Store) Read(index uint64, l *raft.Log) error {
-	*l = raft.Log{}
-	if err := boltfile.Guard(func() error { return s.bolt.GetLog(index, l) }); err != nil {
-		return err
-	}
-	if l.Index != index || !bytes.Equal(l.Extensions, checksum(l)) {
-		return fmt.Errorf("%w: wrong checksum on log entry %d", boltfile.ErrDamaged, index)
-	}
-	l.Extensions = nil
-	return nil
+	return s.viewLog(func(log *bbolt.Bucket) error {
+		key := logKey(index)
+		sealed := log.Get(key)
+		if sealed == nil {
+			return raft.ErrLogNotFound
+		}
+		b, err := boltfile.Unseal(key, sealed)
+		if err != nil {
+			return fmt.Errorf("log entry %d: %w", index, err)
+		}
+		*l = raft.Log{Index: index, Type: raft.LogType(b[0]), Term: binary.BigEndian.Uint64(b[1:]), Data: bytes.Clone(b[entryHead:])}
+		return nil
+	})
 }
 
 // GetLog is Read for Raft's goroutines.
@@ -151,14 +56,19 @@ func (s *Store) GetLog(index uint64, l *raft.Log) error {
 }
 
 // FirstIndex implements raft.LogStore.
-func (s *Store) FirstIndex() (uint64, error) { return s.index(s.bolt.FirstIndex) }
+func (s *Store) FirstIndex() (uint64, error) { return s.index((*bbolt.Cursor).First) }
 
 // LastIndex implements raft.LogStore.
-func (s *Store) LastIndex() (uint64, error) { return s.index(s.bolt.LastIndex) }
+func (s *Store) LastIndex() (uint64, error) { return s.index((*bbolt.Cursor).Last) }
 
-func (s *Store) index(read func() (uint64, error)) (i uint64, err error) {
-	err = boltfile.Guard(func() error {
-		i, err = read()
+func (s *Store) index(move func(*bbolt.Cursor) (key, sealed []byte)) (i uint64, err error) {
+	err = s.viewLog(func(log *bbolt.Bucket) error {
+		key, sealed := move(log.Cursor())
+		if key == nil {
+			return nil
+		}
+		i = binary.BigEndian.Uint64(key)
+		_, err := boltfile.Unseal(key, sealed)
 		return err
 	})
 	return i, s.check("read", err)
@@ -169,13 +79,17 @@ func (s *Store) StoreLog(l *raft.Log) error { return s.StoreLogs([]*raft.Log{l})
 
 // StoreLogs implements raft.LogStore.
 func (s *Store) StoreLogs(logs []*raft.Log) error {
-	sealed := make([]*raft.Log, len(logs))
-	for i, l := range logs {
-		c := *l
-		c.Extensions = checksum(l)
-		sealed[i] = &c
-	}
-	if err := s.check("write", s.write(func() error { return s.bolt.StoreLogs(sealed) })); err != nil {
+	if err := s.check("write", s.update(func(c *change) error {
+		log := c.tx.Bucket(logBucket)
+		log.FillPercent = 1 // nothing is inserted in the middle
+		for _, l := range logs {
+			key := logKey(l.Index)
+			if err := c.put(log, key, sealEntry(key, l)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})); err != nil {
 		return err
 	}
 	for _, l := range logs {
@@ -187,22 +101,35 @@ func (s *Store) StoreLogs(logs []*raft.Log) error {
 // DeleteRange compacts the head of the log in steps. A conflicting tail goes in
 // one step, since a crash between two would leave a hole.
 func (s *Store) DeleteRange(from, to uint64) error {
-	first, err := s.FirstIndex()
-	if err != nil {
-		return err
-	}
-	last, err := s.LastIndex()
-	for err == nil && from <= to {
-		end := to
-		if from <= first && to < last {
-			end = min(to, first+compactStep-1)
+	for more := true; more; {
+		if err := s.update(func(c *change) (err error) {
+			more, err = c.deleteSome(from, to)
+			return err
+		}); err != nil {
+			return s.check("compact", err)
 		}
-		err = s.check("compact", s.write(func() error { return s.bolt.DeleteRange(from, end) }))
-		if err != nil || end == to {
+	}
+	return nil
+}
+
+func (c *change) deleteSome(from, to uint64) (more bool, err error) {
+	log, start, end := c.tx.Bucket(logBucket), logKey(from), logKey(to)
+	cursor := log.Cursor()
+	first, _ := cursor.First()
+	last, _ := cursor.Last()
+	head := bytes.Compare(start, first) <= 0 && bytes.Compare(end, last) < 0
+	var keys [][]byte // deleting under a cursor makes it skip
+	for key, sealed := cursor.Seek(start); key != nil && bytes.Compare(key, end) <= 0; key, sealed = cursor.Next() {
+		if more = head && len(keys) == compactStep; more {
 			break
 		}
-		first, err = s.FirstIndex()
-		from = first
+		c.digest.remove(sealed)
+		keys = append(keys, key)
 	}
-	return err
+	for _, key := range keys {
+		if err := log.Delete(key); err != nil {
+			return false, err
+		}
+	}
+	return more, nil
 }

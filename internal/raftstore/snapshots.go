@@ -14,6 +14,10 @@ import (
 	"github.com/optcommit/optcommit/internal/boltfile"
 )
 
+// snapshotKey is that of the last snapshot's index. The log that a follower had
+// before it installed one looks whole, so only this shows that it has gone.
+const snapshotKey = "Snapshot"
+
 // snapshots adds to Raft's file store, which checks a snapshot's contents, a
 // check of its index, term and configuration: their sum starts the contents.
 type snapshots struct {
@@ -45,7 +49,7 @@ func (s *snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Co
 	if err != nil {
 		return nil, s.check(err)
 	}
-	out := &sink{file, s}
+	out := &sink{file, s, index}
 	_, err = out.Write(metaSum(index, term, c, configIndex))
 	return out, err
 }
@@ -53,6 +57,7 @@ func (s *snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Co
 type sink struct {
 	raft.SnapshotSink
 	parent *snapshots
+	index  uint64
 }
 
 func (s *sink) Write(p []byte) (int, error) {
@@ -60,7 +65,13 @@ func (s *sink) Write(p []byte) (int, error) {
 	return n, s.parent.check(err)
 }
 
-func (s *sink) Close() error { return s.parent.check(s.SnapshotSink.Close()) }
+func (s *sink) Close() error {
+	err := s.SnapshotSink.Close()
+	if err == nil {
+		err = s.parent.store.Save(snapshotKey, logKey(s.index))
+	}
+	return s.parent.check(err)
+}
 
 func (s *snapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	meta, r, err := s.FileSnapshotStore.Open(id)
@@ -69,10 +80,16 @@ func (s *snapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	} else if err != nil {
 		return nil, nil, s.check(fmt.Errorf("%w: %w", boltfile.ErrDamaged, err))
 	}
-	sum := make([]byte, 4)
-	if _, err := io.ReadFull(r, sum); err != nil || !bytes.Equal(sum, metaSum(meta.Index, meta.Term, meta.Configuration, meta.ConfigurationIndex)) {
+	info, err := os.Stat(filepath.Join(filepath.Dir(s.store.path), "snapshots", id, "state.bin"))
+	if err != nil {
 		_ = r.Close()
-		return nil, nil, s.check(fmt.Errorf("%w: wrong checksum on the metadata of %s", boltfile.ErrDamaged, id))
+		return nil, nil, err // replaced, as above
+	}
+	sum := make([]byte, 4)
+	if _, err := io.ReadFull(r, sum); err != nil || meta.Version != raft.SnapshotVersionMax || meta.Size != info.Size() ||
+		!bytes.Equal(sum, metaSum(meta.Index, meta.Term, meta.Configuration, meta.ConfigurationIndex)) {
+		_ = r.Close()
+		return nil, nil, s.check(fmt.Errorf("%w: the metadata of %s does not match its contents", boltfile.ErrDamaged, id))
 	}
 	meta.Size -= int64(len(sum))
 	return meta, r, nil

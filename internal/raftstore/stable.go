@@ -1,35 +1,30 @@
 package raftstore
 
 import (
+	"bytes"
 	"encoding/binary"
-	"errors"
-	"fmt"
-
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"github.com/optcommit/optcommit/internal/boltfile"
 )
 
 // Save durably records a value.
 func (s *Store) Save(key string, value []byte) error {
-	return s.write(func() error { return s.bolt.Set([]byte(key), boltfile.Seal([]byte(key), value)) })
+	if err := s.update(func(c *change) error {
+		return c.put(c.tx.Bucket(valueBucket), []byte(key), boltfile.Seal([]byte(key), value))
+	}); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.values[key] = bytes.Clone(value)
+	return nil
 }
 
-// Load returns a verified value, or nil if there is none.
-func (s *Store) Load(key string) (value []byte, err error) {
-	err = boltfile.Guard(func() error {
-		sealed, err := s.bolt.Get([]byte(key))
-		if errors.Is(err, raftboltdb.ErrKeyNotFound) {
-			return nil
-		} else if err == nil {
-			value, err = boltfile.Unseal([]byte(key), sealed)
-		}
-		return err
-	})
-	if err != nil {
-		return nil, fmt.Errorf("record %s: %w", key, err)
-	}
-	return value, nil
+// Load returns a value, or nil if there is none.
+func (s *Store) Load(key string) []byte {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return bytes.Clone(s.values[key])
 }
 
 // Set is Save for Raft's goroutines.
@@ -38,12 +33,8 @@ func (s *Store) Set(key, value []byte) error {
 	return nil
 }
 
-// Get is Load for Raft's goroutines.
-func (s *Store) Get(key []byte) ([]byte, error) {
-	value, err := s.Load(string(key))
-	s.must("read", err)
-	return value, nil
-}
+// Get implements raft.StableStore.
+func (s *Store) Get(key []byte) ([]byte, error) { return s.Load(string(key)), nil }
 
 // SetUint64 implements raft.StableStore.
 func (s *Store) SetUint64(key []byte, value uint64) error {

@@ -38,10 +38,7 @@ func newBirth(name string) *wire.Birth {
 
 // readBirth returns nil for a directory that was never used.
 func readBirth(store *raftstore.Store) (*wire.Birth, error) {
-	raw, err := store.Load(birthKey)
-	if err != nil {
-		return nil, err
-	}
+	raw := store.Load(birthKey)
 	if raw == nil {
 		if used, err := hasLog(store); err != nil || !used {
 			return nil, err

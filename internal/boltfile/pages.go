@@ -1,4 +1,4 @@
-package kvstore
+package boltfile
 
 import (
 	"bytes"
@@ -12,11 +12,9 @@ import (
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
-
-	"github.com/optcommit/optcommit/internal/boltfile"
 )
 
-// The parts of bbolt's format, version 2, that checkPages needs.
+// The parts of bbolt's format, version 2, that CheckPages needs.
 const (
 	pageHeader   = 16 // ID 8, flags 2, count 2, overflow 4
 	elementSize  = 16 // branch: offset 4, key size 4, child 8; leaf: flags 4, offset 4, key size 4, value size 4
@@ -30,12 +28,12 @@ const (
 
 var native = binary.NativeEndian
 
-// checkPages checks the structure of the file at path, if there is one. Two
+// CheckPages checks the structure of the file at path, if there is one. Two
 // things make this necessary. bbolt's Open walks the pages on a goroutine of its
 // own, where damage ends the process. And given a damaged meta page it quietly
 // uses the other one, which undoes a synced write. A power cut does not tear a
 // meta page, since its content lies within one sector.
-func checkPages(ctx context.Context, path string) error {
+func CheckPages(ctx context.Context, path string) error {
 	info, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -50,12 +48,12 @@ func checkPages(ctx context.Context, path string) error {
 		return nil
 	}
 	// Opened like this, bbolt reads only the meta pages, and keeps writers out.
-	db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: boltfile.Options().Timeout})
+	db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: Options().Timeout})
 	if errors.Is(err, bolterrors.ErrTimeout) || errors.Is(err, fs.ErrPermission) {
 		return err
 	}
 	if err != nil {
-		return fmt.Errorf("not a kv store, or its %w: %w", boltfile.ErrDamaged, err)
+		return fmt.Errorf("not a BoltDB file, or its %w: %w", ErrDamaged, err)
 	}
 	defer func() { _ = db.Close() }()
 	f, err := os.Open(path)
@@ -83,10 +81,10 @@ func checkPages(ctx context.Context, path string) error {
 	}
 	count := native.Uint64(newest[40:])
 	if count > uint64(info.Size())/p.size {
-		return fmt.Errorf("%w: the file is cut short", boltfile.ErrDamaged)
+		return fmt.Errorf("%w: the file is cut short", ErrDamaged)
 	}
 	p.used = make([]bool, count)
-	return boltfile.Guard(func() error { return p.walk(ctx, native.Uint64(newest[16:]), nil, nil) })
+	return Guard(func() error { return p.walk(ctx, native.Uint64(newest[16:]), nil, nil) })
 }
 
 type pages struct {
@@ -96,7 +94,7 @@ type pages struct {
 }
 
 func badPage(id uint64, what string) error {
-	return fmt.Errorf("%w: page %d %s", boltfile.ErrDamaged, id, what)
+	return fmt.Errorf("%w: page %d %s", ErrDamaged, id, what)
 }
 
 func (p *pages) read(id, count uint64) ([]byte, error) {

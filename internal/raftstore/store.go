@@ -1,0 +1,117 @@
+// Package raftstore is a member's data directory: the Raft log and votes in
+// BoltDB, snapshots in files, and a checksum on all of it, since BoltDB checks
+// only its own meta pages. Any failure to read or write is reported once, and
+// is the end of the member.
+//
+// A checksum on each record cannot show that a record has gone, and one flipped
+// bit in a page's header can hide the end of the log or a vote. So each write
+// transaction also updates a digest of all records. That is why this package uses
+// bbolt itself: raft-boltdb lets nothing else into its transactions.
+package raftstore
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/optcommit/optcommit/internal/boltfile"
+)
+
+// FileName is that of the BoltDB file within the directory.
+const FileName = "raft.db"
+
+// Store implements raft.LogStore and raft.StableStore.
+type Store struct {
+	Snapshots raft.SnapshotStore
+
+	// Failed is told of a full or damaged disk. Appended is told of each entry
+	// once it is synced. Set both before Raft starts.
+	Failed   func(error)
+	Appended func(*raft.Log)
+
+	*file
+
+	mu     sync.Mutex
+	values map[string][]byte // as in the file, where later damage could hide one
+}
+
+// Open opens or creates dir, and verifies all of it.
+func Open(ctx context.Context, dir string, logger hclog.Logger) (*Store, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	path := filepath.Join(dir, FileName)
+	f, values, err := openFile(ctx, path)
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return nil, fmt.Errorf("data directory %s is in use by another process", dir)
+	} else if err != nil {
+		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	s := &Store{file: f, values: values, Failed: func(error) {}, Appended: func(*raft.Log) {}}
+	files, err := raft.NewFileSnapshotStoreWithLogger(dir, 1, logger)
+	if err == nil {
+		s.Snapshots = &snapshots{files, s}
+		err = errors.Join(boltfile.SyncDir(dir), boltfile.SyncDir(filepath.Dir(dir)), s.verify())
+	}
+	if err != nil {
+		_ = s.Close()
+		return nil, fmt.Errorf("open %s: %w", dir, err)
+	}
+	removeUnfinished(dir)
+	return s, nil
+}
+
+// verify checks the snapshot, and that the log belongs with it.
+func (s *Store) verify() error {
+	list, listErr := s.Snapshots.List() // leaves out what it cannot parse
+	first, err := s.FirstIndex()
+	if err := errors.Join(listErr, err); err != nil {
+		return err
+	}
+	var covered, needed uint64
+	if len(list) > 0 {
+		_, r, err := s.Snapshots.Open(list[0].ID)
+		if os.IsNotExist(err) {
+			return fmt.Errorf("%w: snapshot: %w", boltfile.ErrDamaged, err)
+		} else if err != nil {
+			return err
+		}
+		_ = r.Close()
+		covered = list[0].Index
+	}
+	if noted := s.values[snapshotKey]; len(noted) == 8 {
+		needed = binary.BigEndian.Uint64(noted)
+	}
+	if needed = max(needed, max(first, 1)-1); covered < needed {
+		return fmt.Errorf("%w: the snapshot up to log entry %d is missing or unreadable", boltfile.ErrDamaged, needed)
+	}
+	return nil
+}
+
+// Close releases the directory.
+func (s *Store) Close() error { return s.db.Close() }
+
+func (s *Store) check(doing string, err error) error {
+	if err != nil {
+		err = fmt.Errorf("%s %s: %w", doing, s.path, err)
+		s.Failed(err)
+	}
+	return err
+}
+
+// must ends the calling goroutine where Raft would panic on the error. Its
+// deferred calls run, so Raft can still be shut down.
+func (s *Store) must(doing string, err error) {
+	if s.check(doing, err) != nil {
+		runtime.Goexit()
+	}
+}
