@@ -27,6 +27,11 @@ func (r *rules) read(f func(*decide.Machine)) {
 	f(r.decided)
 }
 
+func (r clients) Lead(leading bool) {
+	r.rules.Lead(leading)
+	r.desk.Lead(leading)
+}
+
 // Admit lets each role send only its own commands, about this cluster only. To
 // request a commit or an abort it is enough to know the ID, which is unguessable.
 func (r clients) Admit(from member.Client, c *txn.Command) error {
@@ -62,11 +67,18 @@ func isAdmin(c certs.Claims) error {
 	return nil
 }
 
-// Direct answers a query from the def-delivered state.
+// Direct answers a query from the def-delivered state, or passes an operator's
+// request on.
 func (r clients) Direct(from member.Client, payload []byte) error {
 	q := new(wire.Query)
 	if err := q.UnmarshalVT(payload); err != nil {
 		return fmt.Errorf("malformed query: %w", err)
+	}
+	if len(q.Admin) > 0 {
+		if err := isAdmin(from.Claims); err != nil {
+			return err
+		}
+		return r.desk.Take(from, q.Admin)
 	}
 	if len(q.Txns) > txn.MaxRefs {
 		return fmt.Errorf("a query has %d IDs: the limit is %d", len(q.Txns), txn.MaxRefs)

@@ -104,7 +104,7 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 		SnapshotEntries: config.SnapshotEntries, Logger: config.Logger,
 	}, func(m *member.Member[*txn.Command]) member.Application[*txn.Command] {
 		s.rules.member = m
-		s.desk = admin.NewDesk(m, s.rules.read)
+		s.desk = admin.NewDesk(m, s.rules.read, config.Logger)
 		return clients{s.rules, s.desk}
 	})
 	if err != nil {
@@ -113,6 +113,7 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.workers.Go(func() { s.coordinate(ctx) })
 	s.workers.Go(func() { s.favour(ctx) })
+	s.workers.Go(func() { s.desk.Run(ctx) })
 	s.workers.Go(func() {
 		<-s.member.Done()
 		s.stop()

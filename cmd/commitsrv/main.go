@@ -46,6 +46,7 @@ func rootCommand() *cobra.Command {
 	}
 	root.AddCommand(versionCommand())
 	root.AddCommand(resolveCommand())
+	root.AddCommand(statusCommand(), memberCommand(), leaderCommand(), txnCommand(), participantCommand(), recoverCommand())
 	return root
 }
 

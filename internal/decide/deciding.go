@@ -15,6 +15,9 @@ func (m *Machine) deliberate(from txn.Process, c *txn.Command) {
 	r := m.open[c.Txn]
 	if r == nil {
 		if a := m.Answer(c.Txn); a.Verdict != txn.Pending {
+			if a.Verdict == txn.InDoubt && m.base == nil {
+				m.recall(c)
+			}
 			m.repeat(from, c, a)
 			return
 		}

@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -15,9 +16,16 @@ type gap struct{ from, to time.Duration }
 // Leap moves cluster time over a gap, on recovery from a disaster.
 func (m *Machine) Leap(to time.Duration) {
 	m.gaps = append(m.gaps, gap{m.now, to})
+	leap := to - m.now // which is no part of anything's age
 	m.now = to
+	for _, d := range m.debts {
+		d.decided += leap
+	}
+	for _, r := range m.doubts {
+		r.opened += leap
+	}
 	for id, r := range m.open {
-		r.borrowers, r.place = nil, -1
+		r.borrowers, r.place, r.opened = nil, -1, r.opened+leap
 		if r.dryRun {
 			m.settled[id] = false // it could not have committed
 		} else if r.branches != nil {
@@ -45,32 +53,96 @@ func (m *Machine) ruling(id txn.ID) txn.Answer {
 	return txn.Answer{Verdict: txn.Aborted, Reason: txn.Operator}
 }
 
+// doubted returns the record of a transaction that is in doubt, or nil.
+func (m *Machine) doubted(id txn.ID) *record {
+	if m.doubts[id] == nil && m.Answer(id).Verdict == txn.InDoubt && len(m.doubts) < MaxOpen {
+		m.doubts[id] = &record{id: id, opened: m.now, place: -1}
+	}
+	return m.doubts[id]
+}
+
+// include returns the bit of a branch, listing it first if need be.
+func (r *record) include(b txn.Branch) uint64 {
+	i := txn.Find(r.branches, b.Nonce)
+	if i < 0 && len(r.branches) == txn.MaxBranches {
+		return 0
+	} else if i < 0 {
+		i, r.branches = len(r.branches), append(slices.Clip(r.branches), b)
+	}
+	return 1 << i
+}
+
 // doubt notes prepared branches for the operator to see.
 func (m *Machine) doubt(c *txn.Command) {
 	for _, ref := range c.Refs {
-		r := m.doubts[ref.Txn]
-		if r == nil {
-			if m.Answer(ref.Txn).Verdict != txn.InDoubt || len(m.doubts) >= MaxOpen {
-				continue
-			}
-			r = &record{id: ref.Txn, opened: m.now, place: -1}
-			m.doubts[ref.Txn] = r
-		}
-		i := txn.Find(r.branches, ref.Nonce)
-		if i < 0 && len(r.branches) < txn.MaxBranches {
-			i = len(r.branches)
-			r.branches = append(slices.Clip(r.branches), txn.Branch{Participant: c.Participant, Nonce: ref.Nonce})
-		}
-		if i >= 0 {
-			r.waiting |= 1 << i
+		if r := m.doubted(ref.Txn); r != nil {
+			r.waiting |= r.include(txn.Branch{Participant: c.Participant, Nonce: ref.Nonce})
 		}
 	}
 }
 
-// settle is allowed only for a transaction that is shown as in doubt.
-func (m *Machine) settle(id txn.ID, commit bool) {
-	if m.doubts[id] != nil {
-		delete(m.doubts, id)
-		m.settled[id] = commit
+// recall keeps what a vote that is sent again tells of a transaction in doubt.
+// The vote no longer counts: the lost log may hold an abort that came before it.
+func (m *Machine) recall(c *txn.Command) {
+	if c.Op != txn.OpVote {
+		return
 	}
+	r := m.doubted(c.Txn)
+	if r == nil {
+		return
+	} else if c.DryRun {
+		m.rule(c.Txn, false) // it could not have committed
+		return
+	}
+	var bit uint64
+	for _, b := range c.Branches {
+		if included := r.include(b); b.Nonce == c.Nonce {
+			bit = included
+		}
+	}
+	if bit&^r.voted != 0 {
+		r.voted, r.after = r.voted|bit, append(r.after, c.Refs...)
+	}
+}
+
+// Ruled reports whether a transaction was in doubt, and has been settled.
+func (m *Machine) Ruled(id txn.ID) bool {
+	_, settled := m.settled[id]
+	return settled
+}
+
+// CheckSettle says why a transaction may not be settled so, or returns nil.
+func (m *Machine) CheckSettle(id txn.ID, commit bool) error {
+	r := m.doubts[id]
+	if r == nil {
+		switch m.Answer(id).Verdict {
+		case txn.InDoubt:
+			return fmt.Errorf("no store has reported a prepared branch of transaction %s, so there is nothing to settle", id)
+		case txn.Committed:
+			return fmt.Errorf("transaction %s is not in doubt: it has committed", id)
+		case txn.Aborted:
+			return fmt.Errorf("transaction %s is not in doubt: it has aborted", id)
+		default:
+			return fmt.Errorf("transaction %s is not in doubt: only one whose outcome was lost in a disaster can be settled", id)
+		}
+	}
+	for _, ref := range r.after {
+		if commit && m.doubts[ref.Txn] != nil {
+			return fmt.Errorf("transaction %s borrowed from %s: settle that one first", id, ref.Txn)
+		} else if commit && m.Answer(ref.Txn).Verdict == txn.Aborted {
+			return fmt.Errorf("transaction %s borrowed from %s, which has aborted, so it cannot commit", id, ref.Txn)
+		}
+	}
+	return nil
+}
+
+func (m *Machine) settle(id txn.ID, commit bool) {
+	if m.CheckSettle(id, commit) == nil {
+		m.rule(id, commit)
+	}
+}
+
+func (m *Machine) rule(id txn.ID, commit bool) {
+	delete(m.doubts, id)
+	m.settled[id] = commit
 }

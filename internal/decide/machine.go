@@ -148,7 +148,9 @@ func (m *Machine) Apply(now time.Duration, from txn.Process, c *txn.Command) []E
 	case txn.OpBind:
 		m.bind(c.Participant, c.Store)
 	case txn.OpRetire:
-		m.retire(c.Participant)
+		if c.Store == 0 || c.Store == m.stores[c.Participant] { // a late one must spare a successor
+			m.retire(c.Participant)
+		}
 	default:
 		if m.base == nil {
 			m.administer(c)

@@ -36,7 +36,7 @@ const (
 	Op_OP_APPLIED     Op = 4 // participant, store, refs
 	Op_OP_BIND        Op = 5 // participant, store
 	Op_OP_DOUBT       Op = 6 // participant, store, refs: prepared, and told VERDICT_IN_DOUBT
-	Op_OP_RETIRE      Op = 7 // participant
+	Op_OP_RETIRE      Op = 7 // participant, and store unless it is whichever has the name
 	Op_OP_SETTLE      Op = 8 // txn, commit
 	Op_OP_SETTINGS    Op = 9 // retention, max_retained
 )

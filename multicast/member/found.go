@@ -41,6 +41,7 @@ func listText(servers []*wire.Server) string {
 func (m *Member[M]) describe() *wire.Welcome {
 	birth := m.self.record()
 	w := &wire.Welcome{Member: m.self.id, Group: birth.Group, Founders: birth.Founders}
+	w.Stamp, w.Joining = int64(m.stamp()), m.self.joining.Load()
 	if birth.Group == 0 && !m.config.Join {
 		w.Founders = m.plan()
 	}
@@ -82,6 +83,7 @@ func (m *Member[M]) probeAll() ([]*wire.Welcome, []error) {
 }
 
 func (m *Member[M]) found() {
+	m.workers.Go(m.fence)
 	var err error
 	switch {
 	case m.self.record().Group != 0:

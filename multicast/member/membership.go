@@ -83,6 +83,10 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 		return fmt.Errorf("member %s belongs to another cluster, %016x: start it with an empty data directory, to join", name, w.Group)
 	case listed && old.id != w.Member:
 		return fmt.Errorf("member %s has a new data directory: remove it first, then add it", name)
+	case !listed && w.Group != 0: // its log may be from before a recovery
+		return fmt.Errorf("member %s has been in this cluster before: start it with an empty data directory, to join", name)
+	case w.Group == 0 && len(w.Founders) > 0 && !w.Joining:
+		return fmt.Errorf("member %s is waiting to found a cluster of its own: start it to join instead", name)
 	case !listed && len(status.Members) >= maxMembers:
 		return fmt.Errorf("the cluster has its limit of %d members", maxMembers)
 	}

@@ -131,7 +131,7 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 	defer s.mu.Unlock()
 	if status := down.Status; status != nil {
 		stamp := time.Duration(status.Stamp)
-		if status.Ready && stamp < s.stamp-wire.GapLeap/2 {
+		if stamp > 0 && stamp < s.stamp-wire.GapLeap/2 {
 			return false, transport.Refuse(wire.Code_CODE_OTHER_GROUP, "this member is from before the cluster was recovered")
 		}
 		if status.Ready && (stamp > s.stamp || s.zero.IsZero() || status.Leading && stamp == s.stamp) {

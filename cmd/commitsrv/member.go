@@ -1,0 +1,107 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/optcommit/optcommit/internal/admin"
+)
+
+func statusCommand() *cobra.Command {
+	return operatorCommand(&cobra.Command{
+		Use: "status", Args: cobra.NoArgs,
+		Short: "Show the cluster's members and the work in flight",
+		Long:  "Show the cluster's members and the work in flight. With no leader, it shows\nwhat a member knows, and exits with status 1.",
+	}, func(ctx context.Context, o *operator, _ []string) error {
+		s, err := o.Status(ctx)
+		if err != nil {
+			return err
+		}
+		err = show(o.out, o.json, s, func(t table) {
+			t.row("Cluster", s.Cluster)
+			t.row("Leader", fmt.Sprintf("%s (term %d)", cmp.Or(s.Leader, "none"), s.Term))
+			t.row("Clients", fmt.Sprintf("%d at %s", s.Clients, s.Member))
+			t.row("Transactions", fmt.Sprintf("%d open, %d unapplied, %d in doubt", s.Open, s.Unapplied, s.InDoubt))
+			t.row("Outcomes", fmt.Sprintf("%d retained, for %v", s.Retained, s.Retention))
+			if s.Recoveries > 0 {
+				t.row("Recoveries", s.Recoveries)
+			}
+			t.gap()
+			memberTable(t, s.Members)
+		})
+		if err == nil && !s.Leading {
+			err = fmt.Errorf("no leader answered; this is the view of %s", s.Member)
+		}
+		return err
+	})
+}
+
+func memberTable(t table, members []admin.Member) {
+	t.row("NAME", "ADDRESS", "ROLE", "APPLIED", "LAG", "STATE")
+	for _, m := range members {
+		state := cmp.Or(m.Problem, "ready")
+		if !m.Reachable {
+			state = "unreachable: " + state
+		}
+		t.row(m.Name, m.Address, m.Role, m.Applied, m.Lag, state)
+	}
+}
+
+func memberCommand() *cobra.Command {
+	list := operatorCommand(&cobra.Command{
+		Use: "list", Args: cobra.NoArgs, Short: "List the members, and how far each lags",
+	}, func(ctx context.Context, o *operator, _ []string) error {
+		s, err := o.Status(ctx)
+		if err != nil {
+			return err
+		}
+		return o.report(s.Members, func(t table) { memberTable(t, s.Members) })
+	})
+
+	add := operatorCommand(&cobra.Command{
+		Use: "add NAME ADDRESS", Args: cobra.RangeArgs(1, 2),
+		Short: "Add a member that was started with --join",
+		Long: "Add a member that was started with --join on an empty data directory. It gets a\n" +
+			"vote only once it has caught up. Run the command again to finish one that timed\n" +
+			"out, or to record a member's new address.",
+	}, func(ctx context.Context, o *operator, args []string) error {
+		name, addr, ok := strings.Cut(strings.Join(args, "="), "=") // as in a peer list, too
+		if !ok {
+			return errors.New("give the member's name and its address")
+		}
+		addr = withPort(addr, defaultPort)
+		if err := o.AddMember(ctx, name, addr); err != nil {
+			return err
+		}
+		return o.done(map[string]string{"added": name, "address": addr}, "Member %s at %s has caught up, and votes.", name, addr)
+	})
+
+	remove := operatorCommand(&cobra.Command{
+		Use: "remove NAME", Args: cobra.ExactArgs(1), Short: "Remove a member, unless that would lose the quorum",
+	}, func(ctx context.Context, o *operator, args []string) error {
+		if err := o.RemoveMember(ctx, args[0]); err != nil {
+			return err
+		}
+		return o.done(map[string]string{"removed": args[0]}, "Member %s is removed. Stop it, and delete its data directory.", args[0])
+	})
+	return commandGroup("member", "List, add and remove members", list, add, remove)
+}
+
+func leaderCommand() *cobra.Command {
+	return commandGroup("leader", "Move the leadership", operatorCommand(&cobra.Command{
+		Use: "transfer [NAME]", Args: cobra.MaximumNArgs(1),
+		Short: "Hand leadership to a member, or to the one that is furthest on",
+		Long:  "Hand leadership to a member, or to the one that is furthest on. A preferred\nleader that is healthy gets it back 2 s later.",
+	}, func(ctx context.Context, o *operator, args []string) error {
+		leader, err := o.Transfer(ctx, strings.Join(args, ""))
+		if err != nil {
+			return err
+		}
+		return o.done(map[string]string{"leader": leader}, "Member %s leads.", leader)
+	}))
+}
