@@ -27,7 +27,8 @@ func runCommand() *cobra.Command {
 		Args: cobra.NoArgs,
 	}
 	f := cmd.Flags()
-	mode := f.String("mode", "", strings.Join(settings.Modes, ", ")+" (default chain, or off for SQL stores)")
+	mode := f.String("mode", "", strings.Join(settings.Modes, ", ")+" (default chain, or off for SQL stores),\nor a reference protocol: "+strings.Join(settings.ReferenceModes, ", "))
+	variant := bindVariant(f)
 	parsed := bindSettings(f)
 	asJSON := f.Bool("json", false, "print one JSON object")
 	save := f.String("save", "", "keep the history and logs in this `directory` (default: only after a failure)")
@@ -36,7 +37,7 @@ func runCommand() *cobra.Command {
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		s := parsed()
-		s.Mode = *mode
+		s.Mode, s.Variant = *mode, *variant
 		if err := s.Complete(); err != nil {
 			return err
 		}

@@ -28,6 +28,8 @@ const heapSamples = 20
 type Options struct {
 	// Start starts the system. It is rig.Start if nil.
 	Start func(context.Context, rig.Env) (rig.System, error)
+	// Schedule, if set, replaces the seeded one. The settings must name its kinds.
+	Schedule []faults.Fault
 	// Progress is called a few times a second during the measured window.
 	Progress func(elapsed time.Duration, committed int64)
 	// Save is a directory for the history and the logs. If it is empty, they
@@ -131,6 +133,9 @@ func (r *run) window(ctx context.Context) error {
 	}
 	length := time.Duration(r.Duration)
 	schedule := faults.Schedule(r.Faults, r.Seed, length, time.Duration(r.FaultInterval))
+	if r.Schedule != nil {
+		schedule = r.Schedule
+	}
 	r.meter.Take()
 	origin := r.recorder.Measure()
 

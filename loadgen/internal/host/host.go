@@ -68,6 +68,7 @@ func (s Site) ClientConfig() participantlib.Config {
 type Assignment struct {
 	Site
 	Members, Participants []int
+	Sites                 []int // under a reference protocol: see Settings.Listeners
 	Initiator             bool
 }
 
@@ -83,25 +84,32 @@ type Env struct {
 	Fail   func(error) // a party has stopped by itself
 }
 
+// audited is what a host asks of a store once it runs.
+type audited interface {
+	Rows(ctx context.Context) ([]store.Row, error)
+	InDoubt(ctx context.Context) (int, error)
+}
+
 // Host runs parties.
 type Host struct {
 	env    Env
 	ctx    context.Context // the host's life: RPC brings no context
 	cancel context.CancelFunc
 
-	mu      sync.Mutex // held by every call, so that Close waits for them
-	site    Site
-	net     *network.Network
-	members []member
-	stores  map[int]store.Store
-	runner  *initiator
-	clients *traffic.Clients
-	closers []func() error
+	mu       sync.Mutex // held by every call, so that Close waits for them
+	site     Site
+	net      *network.Network
+	members  []member
+	stores   map[int]audited
+	runner   *initiator
+	protocol traffic.Protocol // runner, or a reference protocol
+	clients  *traffic.Clients
+	closers  []func() error
 }
 
 // New returns a host that runs nothing yet.
 func New(ctx context.Context, env Env) *Host {
-	h := &Host{env: env, stores: map[int]store.Store{}}
+	h := &Host{env: env, stores: map[int]audited{}}
 	h.ctx, h.cancel = context.WithCancel(boltfile.WithDisk(ctx, env.Meter))
 	return h
 }
@@ -123,6 +131,9 @@ func (h *Host) Start(a Assignment, _ *None) error {
 		return err
 	}
 	h.onClose(func() error { h.net.Close(); return nil })
+	if s.Reference() {
+		return h.startSites(a)
+	}
 	if err := h.startMembers(a.Members); err != nil {
 		return err
 	}
@@ -135,9 +146,10 @@ func (h *Host) Start(a Assignment, _ *None) error {
 			return err
 		}
 		h.runner = &initiator{client: shared, reach: make([]reach, s.Participants)}
+		h.protocol = h.runner
 		for p := range h.runner.reach {
 			if !slices.Contains(a.Participants, p) {
-				line := &line{path: socketPath(p), timeout: time.Duration(s.Timeout)}
+				line := &line[Request, Reply]{path: socketPath(p), timeout: time.Duration(s.Timeout)}
 				h.runner.reach[p] = h.remote(line.call)
 			}
 		}
@@ -208,7 +220,7 @@ func (h *Host) Filter(f network.Filter, _ *None) error {
 func (h *Host) Drive(l traffic.Load, _ *None) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.clients = traffic.Start(h.ctx, l, h.runner, h.env.Sink, h.net.Line)
+	h.clients = traffic.Start(h.ctx, l, h.protocol, h.env.Sink, h.net.Line)
 	return nil
 }
 

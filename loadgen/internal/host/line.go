@@ -19,12 +19,12 @@ import (
 func socketPath(participant int) string { return workload.StoreName(participant) + ".sock" }
 
 // listen serves g for as long as this child process lives.
-func listen(path string, g *Guest) error {
+func listen(path string, g any) error {
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	server := rpc.NewServer()
-	if err := server.Register(g); err != nil {
+	if err := server.RegisterName("Guest", g); err != nil {
 		return err
 	}
 	l, err := net.Listen("unix", path)
@@ -37,7 +37,7 @@ func listen(path string, g *Guest) error {
 
 // line is an initiator's connection to a participant's process. It is dialled
 // again once it has broken.
-type line struct {
+type line[Request, Reply any] struct {
 	path    string
 	timeout time.Duration
 
@@ -45,24 +45,25 @@ type line struct {
 	client *rpc.Client
 }
 
-func (l *line) call(ctx context.Context, r Request) (Reply, error) {
+func (l *line[Request, Reply]) call(ctx context.Context, r Request) (Reply, error) {
+	var none Reply
 	client, err := l.dial(nil)
 	if err != nil {
-		return Reply{}, err
+		return none, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, l.timeout)
+	ctx, cancel := context.WithTimeout(ctx, l.timeout+time.Second) // a live participant answers at the deadline
 	defer cancel()
 	reply, err := proc.Call[Reply](ctx, client, "Guest.Work", r)
 	if errors.Is(err, rpc.ErrShutdown) { // it broke earlier, and nothing was sent
 		if client, err = l.dial(client); err != nil {
-			return Reply{}, err
+			return none, err
 		}
 		return proc.Call[Reply](ctx, client, "Guest.Work", r)
 	}
 	return reply, err
 }
 
-func (l *line) dial(broken *rpc.Client) (*rpc.Client, error) {
+func (l *line[Request, Reply]) dial(broken *rpc.Client) (*rpc.Client, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.client != broken && l.client != nil {

@@ -25,6 +25,8 @@ func Text(w io.Writer, r *experiment.Result) error {
 	row("run", "%s on %s, mode %s, %d clients, %s, skew %g, %v, seed %d", r.Name, r.Store, r.Mode, r.Clients, loop, r.Skew,
 		time.Duration(r.Measured).Round(100*time.Millisecond), r.Seed)
 	switch {
+	case r.Reference():
+		row("cluster", "none: a reference protocol")
 	case r.Cluster != nil:
 		row("cluster", "existing, at %s", strings.Join(r.Cluster, ", "))
 	case r.Processes:
@@ -32,7 +34,9 @@ func Text(w io.Writer, r *experiment.Result) error {
 	default:
 		row("cluster", "members: %d, and all parties in this process", r.Members)
 	}
-	if r.Delay+r.ReplicaDelay > 0 {
+	if r.Delay > 0 && r.Reference() {
+		row("delay", "%v (median overshoot %.2f ms)", r.Delay, r.DelayError.P50.Float())
+	} else if r.Delay+r.ReplicaDelay > 0 {
 		row("delay", "%v, and %v between members (median overshoot %.2f ms)", r.Delay, r.ReplicaDelay, r.DelayError.P50.Float())
 	}
 	row("committed", "%d, %.1f a second; the least of any client %d", r.Committed, r.TPS, r.LeastCommits)
@@ -43,7 +47,7 @@ func Text(w io.Writer, r *experiment.Result) error {
 		row("lock hold", "%s", spread(r.LockHold))
 	}
 	row("longest stall", "%v", r.MaxStall)
-	if r.Cluster == nil {
+	if r.Members > 0 {
 		row("elections", "%d", r.Elections)
 	}
 	if n := len(r.Heap); n > 0 {

@@ -13,6 +13,9 @@ import (
 )
 
 func (r *rig) Ask(ctx context.Context, text string) checker.Outcome {
+	if r.auditor == nil { // a reference protocol has nobody to ask
+		return checker.Unknown
+	}
 	id, err := participantlib.ParseID(text)
 	if err == nil {
 		err = r.auditor.Outcome(ctx, id)

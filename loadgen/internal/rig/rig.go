@@ -27,10 +27,6 @@ import (
 	"github.com/optcommit/optcommit/participantlib"
 )
 
-// initiators is how many processes share the clients, so that commits go on
-// while one is dead.
-const initiators = 2
-
 // rig is optcommit as a [System].
 type rig struct {
 	env       Env
@@ -71,7 +67,7 @@ func only(nodes []*node, keep func(*node) bool) []*node {
 func (r *rig) start(ctx context.Context) (err error) {
 	s := r.env.Settings
 	r.site = host.Site{Settings: s, Dir: r.env.Dir, Tag: strings.ToLower(rand.Text()[:8])}
-	for range s.Members {
+	for range s.Listeners() {
 		udp, err := network.Listen()
 		if err != nil {
 			return err
@@ -91,7 +87,7 @@ func (r *rig) start(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, s.Patience(), fmt.Errorf("the cluster did not answer within %v", s.Patience()))
 	defer cancel()
 	r.assign()
-	if err := r.launch(ctx, r.nodes); err != nil {
+	if err := r.launch(ctx, r.nodes); err != nil || s.Reference() {
 		return err
 	}
 	if r.auditor, err = participantlib.Connect(ctx, r.site.ClientConfig()); err != nil {
@@ -137,15 +133,18 @@ func (r *rig) assign() {
 	for p := range s.Participants {
 		n := add(workload.StoreName(p))
 		n.parties.Participants = append(n.parties.Participants, p)
+		if s.Reference() {
+			n.parties.Sites = append(n.parties.Sites, p)
+		}
 	}
-	shares := 1
-	if s.Processes {
-		shares = min(initiators, s.Clients)
-	}
+	shares := s.InitiatorCount()
 	for i := range shares {
 		first, next := s.Clients*i/shares, s.Clients*(i+1)/shares
 		n := add(fmt.Sprint("initiator", i+1))
 		n.parties.Initiator = true
+		if s.Reference() {
+			n.parties.Sites = append(n.parties.Sites, s.Participants+i)
+		}
 		n.load = traffic.Load{Workload: s.Spec, First: first, Count: next - first, Seed: s.Seed}
 		n.load.Rate = s.Rate * float64(n.load.Count) / float64(s.Clients)
 	}
@@ -211,8 +210,8 @@ func (r *rig) spawn(_ context.Context, n *node) (err error) {
 		Stream:  func(s io.Reader) { host.ReadStream(s, r.env.Sink, r.env.Meter, n.liveHeap.Store) },
 		Crashed: r.env.Fail,
 	}
-	if n.isMember() {
-		if spec.Socket, err = r.sockets[n.parties.Members[0]].File(); err != nil {
+	if listeners := slices.Concat(n.parties.Members, n.parties.Sites); len(listeners) > 0 {
+		if spec.Socket, err = r.sockets[listeners[0]].File(); err != nil {
 			return err
 		}
 		defer spec.Socket.Close()

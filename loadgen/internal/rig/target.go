@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -13,6 +14,9 @@ import (
 )
 
 func (r *rig) Parties(ctx context.Context, role faults.Role) (names []string, err error) {
+	if r.env.Settings.Reference() { // the initiator coordinates, and the participants follow
+		role = cmp.Or(map[faults.Role]faults.Role{faults.Leader: faults.Initiator, faults.Follower: faults.Participant}[role], role)
+	}
 	var leader string
 	if role == faults.Leader || role == faults.Follower {
 		if leader, err = r.leader(ctx); err != nil {

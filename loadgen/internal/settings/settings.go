@@ -42,6 +42,7 @@ const (
 // Settings describe a run. Where a comment names a default, zero stands for it.
 type Settings struct {
 	Mode string `json:"mode"` // chain, or off if no store can lend
+	Variant
 	workload.Spec
 	Store    string         `json:"store"`
 	Clients  int            `json:"clients"`
@@ -94,7 +95,7 @@ func (s *Settings) Complete() error {
 			s.Mode = "off"
 		}
 	}
-	if s.Members == 0 && s.Cluster == nil {
+	if s.Members == 0 && s.Cluster == nil && !s.Reference() {
 		s.Members = 3
 		if s.Mode == Baseline {
 			s.Members = 1
@@ -105,7 +106,7 @@ func (s *Settings) Complete() error {
 		s.Processes, s.Timeout = true, cmp.Or(s.Timeout, measure.Millis(3*time.Second))
 	}
 	s.Timeout = cmp.Or(s.Timeout, measure.Millis(10*time.Second))
-	if err := cmp.Or(s.checkRanges(), s.Spec.Complete(s.Clients), s.checkCombination()); err != nil {
+	if err := cmp.Or(s.checkRanges(), s.Spec.Complete(s.Clients), s.completeReference(), s.checkCombination()); err != nil {
 		return err
 	}
 	var err error
@@ -115,8 +116,8 @@ func (s *Settings) Complete() error {
 
 func (s *Settings) checkRanges() error {
 	switch {
-	case !slices.Contains(Modes, s.Mode):
-		return fmt.Errorf("--mode %q is not one of %s", s.Mode, strings.Join(Modes, ", "))
+	case !slices.Contains(Modes, s.Mode) && !s.Reference():
+		return fmt.Errorf("--mode %q is not one of %s", s.Mode, strings.Join(slices.Concat(Modes, ReferenceModes), ", "))
 	case !slices.Contains(Stores, s.Store):
 		return fmt.Errorf("--store %q is not one of %s", s.Store, strings.Join(Stores, ", "))
 	case s.Clients < 1 || s.Clients > maxClients:
@@ -131,7 +132,7 @@ func (s *Settings) checkRanges() error {
 		return fmt.Errorf("--delay and --replica-delay must be from 0 to %v", maxDelay)
 	case s.Timeout < 0 || s.Timeout > maxTimeout:
 		return fmt.Errorf("--timeout must be from 0 to %v", maxTimeout)
-	case s.Cluster == nil && !slices.Contains([]int{1, 3, 5}, s.Members):
+	case s.Cluster == nil && !s.Reference() && !slices.Contains([]int{1, 3, 5}, s.Members):
 		return errors.New("--members must be 1, 3 or 5")
 	case time.Duration(s.FaultInterval) < 100*time.Millisecond:
 		return errors.New("--fault-interval must be at least 100ms")
@@ -173,6 +174,10 @@ func (s *Settings) unfitFaults() map[faults.Kind]string {
 	}
 	if s.Members == 1 {
 		unfit[faults.KillMember] = "a group of one has no follower"
+	}
+	if s.Reference() {
+		why := "--mode " + s.Mode + " has no members; kill-initiator kills the party that starts a commit"
+		unfit[faults.KillLeader], unfit[faults.KillMember] = why, why
 	}
 	return unfit
 }
