@@ -168,8 +168,8 @@ func TestEveryHopIsDelayed(t *testing.T) {
 
 func TestEveryKindOfFaultIsSurvived(t *testing.T) {
 	t.Parallel()
-	r := run(t, "--faults all --fault-interval 1s --duration 8s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
-	if r.Faults != 8 || len(r.FaultsByKind) != 8 {
+	r := run(t, "--faults all --fault-interval 1s --duration 9s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
+	if r.Faults != 9 || len(r.FaultsByKind) != 9 {
 		t.Errorf("%+v", r)
 	}
 }

@@ -136,11 +136,11 @@ func (g graph) shortestCycle(start int32) []int32 {
 func whyBefore(a, b *Txn) string {
 	for _, y := range b.Accesses {
 		if y.Saw == a.ID {
-			return a.ID + " wrote the " + y.Key.String() + " that " + b.ID + " read"
+			return a.ID + " wrote the " + y.String() + " that " + b.ID + " read"
 		}
 		for _, x := range a.Accesses {
 			if y.Wrote && x.Key == y.Key && x.Saw == y.Saw {
-				return a.ID + " read the " + y.Key.String() + " that " + b.ID + " replaced"
+				return a.ID + " read the " + y.String() + " that " + b.ID + " replaced"
 			}
 		}
 	}

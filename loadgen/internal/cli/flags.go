@@ -38,7 +38,7 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	f.StringVar(&s.Store, "store", s.Store, strings.Join(settings.Stores, ", "))
 	f.StringArrayVar(&s.PostgresURLs, "postgres", nil, "`URL` of an existing database; may be repeated (default: throwaway servers)")
 	f.StringArrayVar(&s.MySQLURLs, "mysql", nil, "`URL` of an existing database; may be repeated (default: throwaway servers)")
-	f.StringSliceVar(&kinds, "faults", nil, "all, or `kinds` from kill-leader, kill-member, kill-participant,\nkill-initiator, kill-all, pause, partition, loss, kill-database")
+	f.StringSliceVar(&kinds, "faults", nil, "all, or `kinds` from kill-leader, kill-member, kill-participant,\nkill-initiator, kill-all, pause, partition, loss, lose-votes, kill-database")
 	duration(&s.FaultInterval, "fault-interval", "time from one fault to the next")
 	f.BoolVar(&s.Processes, "processes", false, "give every party its own process, as --faults does")
 	f.IntVar(&s.Members, "members", 0, "1, 3 or 5 (default 3)")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
@@ -88,11 +89,18 @@ func choose(ctx context.Context, t Target, f Fault) ([]string, error) {
 	case len(names) == 0:
 		return nil, errors.New("nobody has that role")
 	}
-	return []string{names[f.Pick%len(names)]}, nil
+	var also []string
+	if f.Kind == LoseVotes {
+		also, err = t.Parties(ctx, Leader)
+	}
+	return append(also, names[f.Pick%len(names)]), err
 }
 
 func strike(ctx context.Context, t Target, f Fault, victims []string) error {
 	set := func(broken bool) error {
+		if f.Kind == LoseVotes && broken {
+			return loseVotes(ctx, t, victims)
+		}
 		switch f.Kind {
 		case Pause:
 			return t.Freeze(victims[0], broken)
@@ -101,12 +109,7 @@ func strike(ctx context.Context, t Target, f Fault, victims []string) error {
 			if broken {
 				filter = f.Filter
 			}
-			for _, name := range victims {
-				if err := t.Filter(ctx, name, filter); err != nil {
-					return err
-				}
-			}
-			return nil
+			return filterAll(ctx, t, victims, filter)
 		default:
 			if broken {
 				return t.Kill(victims)
@@ -121,6 +124,30 @@ func strike(ctx context.Context, t Target, f Fault, victims []string) error {
 		return err
 	}
 	return set(false)
+}
+
+// loseVotes makes opt-commits wrong, and so makes aborts cascade. No single
+// failure does that, because any member that has a vote keeps it alive.
+func loseVotes(ctx context.Context, t Target, victims []string) error {
+	const deafFor = 100 * time.Millisecond // too short for an election
+	followers, err := t.Parties(ctx, Follower)
+	if err != nil {
+		return err
+	}
+	followers = slices.DeleteFunc(followers, func(name string) bool { return slices.Contains(victims, name) })
+	if err := filterAll(ctx, t, followers, network.Filter{In: true, Loss: 1}); err != nil {
+		return err
+	}
+	return errors.Join(Sleep(ctx, deafFor), t.Kill(victims), filterAll(ctx, t, followers, network.Filter{}))
+}
+
+func filterAll(ctx context.Context, t Target, names []string, f network.Filter) error {
+	for _, name := range names {
+		if err := t.Filter(ctx, name, f); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func awaitCommits(ctx context.Context, rec *traffic.Recorder) error {

@@ -4,6 +4,7 @@ package faults
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -25,15 +26,20 @@ const (
 	Pause           Kind = "pause"
 	Partition       Kind = "partition"
 	Loss            Kind = "loss"
+	LoseVotes       Kind = "lose-votes" // the leader dies with a voter, and no follower has the votes
 	KillDatabase    Kind = "kill-database"
 )
 
 // Kinds lists every kind.
-var Kinds = []Kind{KillLeader, KillMember, KillParticipant, KillInitiator, KillAll, Pause, Partition, Loss, KillDatabase}
+var Kinds = []Kind{KillLeader, KillMember, KillParticipant, KillInitiator, KillAll, Pause, Partition, Loss, LoseVotes, KillDatabase}
 
 // Choose returns the named kinds. unfit says why a kind does not apply to this
 // run: "all" leaves such a kind out, and naming it is an error.
 func Choose(names []Kind, unfit map[Kind]string) ([]Kind, error) {
+	if why, ok := unfit[KillMember]; ok { // both need followers
+		unfit = maps.Clone(unfit)
+		unfit[LoseVotes] = why
+	}
 	chosen := []Kind{}
 	for _, name := range names {
 		name = Kind(strings.ToLower(strings.TrimSpace(string(name))))
@@ -101,6 +107,8 @@ func draw(kind Kind, longest time.Duration, rng *rand.Rand) Fault {
 		f.Role, f.Lasts = Follower, longest
 	case KillParticipant:
 		f.Role = Participant
+	case LoseVotes:
+		f.Role, f.Lasts = Participant, longest
 	case KillInitiator:
 		f.Role = Initiator
 	case KillDatabase:
