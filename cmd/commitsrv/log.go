@@ -45,6 +45,9 @@ func (l *logFlags) logger(out io.Writer) (zerolog.Logger, error) {
 	case format != "json" && format != "auto":
 		return zerolog.Nop(), fmt.Errorf("log-format is %q: want json, console or auto", l.format)
 	}
+	if level > zerolog.DebugLevel {
+		out = &repeatLimiter{out: out}
+	}
 	logger := zerolog.New(zerolog.SyncWriter(out)).Level(level).With().Timestamp().Logger()
 	log.SetFlags(0)
 	log.SetOutput(warnings{logger})

@@ -44,7 +44,7 @@ func rootCommand() *cobra.Command {
 		SilenceErrors:     true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
 	}
-	root.AddCommand(versionCommand())
+	root.AddCommand(serveCommand(), devCommand(), certsCommand(), versionCommand())
 	root.AddCommand(resolveCommand())
 	root.AddCommand(statusCommand(), memberCommand(), leaderCommand(), txnCommand(), participantCommand(), recoverCommand())
 	return root
