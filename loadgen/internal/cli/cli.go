@@ -27,7 +27,7 @@ func Main(args []string, stdout, stderr io.Writer) int {
 		SilenceErrors: true,
 	}
 	root.CompletionOptions.HiddenDefaultCmd = true
-	root.AddCommand(demoCommand(), runCommand(), sweepCommand(), checkCommand(),
+	root.AddCommand(demoCommand(), runCommand(), sweepCommand(), compareCommand(), checkCommand(),
 		hidden(proc.ChildCommand, host.RunChild), hidden(proc.JanitorCommand, proc.Janitor))
 	root.SetArgs(args)
 	root.SetOut(stdout)

@@ -1,0 +1,231 @@
+// Package compare puts every mode through the same four runs, and tabulates what
+// they measured: two for speed, one that kills coordinators and initiators, and
+// one with partitions.
+package compare
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/loadgen/internal/experiment"
+	"github.com/optcommit/optcommit/loadgen/internal/faults"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/network"
+	"github.com/optcommit/optcommit/loadgen/internal/proc"
+	"github.com/optcommit/optcommit/loadgen/internal/protocol/tunable"
+	"github.com/optcommit/optcommit/loadgen/internal/settings"
+)
+
+const (
+	// outage is the length of each fault: well over what it takes to suspect a
+	// site and then reach the finite transaction timeout.
+	outage        = 2 * time.Second
+	finiteTimeout = measure.Millis(time.Second)
+
+	// Runs with faults mostly wait, for timers and for this delay, so a few can
+	// share the machine.
+	faultDelay   = measure.Millis(5 * time.Millisecond)
+	faultClients = 16
+	faultRuns    = 4
+	// With so few accounts, all clients soon queue behind any lock that is stuck.
+	fewAccounts = 100
+)
+
+// Options shape the runs for speed.
+type Options struct {
+	Modes               []string // all, if empty
+	Clients             int
+	Duration            measure.Millis
+	Delay, ReplicaDelay measure.Millis
+}
+
+// Row is one mode's runs.
+type Row struct {
+	Mode string
+	settings.Variant
+	Hotspot, Bank, Kills, Partitions *experiment.Result
+}
+
+// Name returns the row's flags for "loadgen run --mode".
+func (r *Row) Name() string {
+	name := r.Mode
+	if r.Quorum {
+		name += " --quorum"
+	}
+	if r.LogLevel != "" {
+		name += " --log-level " + string(r.LogLevel)
+	}
+	if r.TxnTimeout > 0 {
+		name += " --txn-timeout " + r.TxnTimeout.String()
+	}
+	return name
+}
+
+func (r *Row) reference() bool { return slices.Contains(settings.ReferenceModes, r.Mode) }
+
+// rows has tunable-3pc at its two extremes.
+func rows(modes []string) ([]*Row, error) {
+	all := slices.Concat(settings.Modes, settings.ReferenceModes)
+	if len(modes) == 0 {
+		modes = all
+	}
+	var rows []*Row
+	for _, mode := range modes {
+		variants := []settings.Variant{{}}
+		switch mode = strings.ToLower(strings.TrimSpace(mode)); {
+		case !slices.Contains(all, mode):
+			return nil, fmt.Errorf("--modes: %q is not one of %s", mode, strings.Join(all, ", "))
+		case mode == settings.ThreePhase:
+			variants = append(variants, settings.Variant{Quorum: true})
+		case mode == settings.Tunable:
+			variants = []settings.Variant{{LogLevel: tunable.Full}, {LogLevel: tunable.NoLog, TxnTimeout: finiteTimeout}}
+		}
+		for _, v := range variants {
+			rows = append(rows, &Row{Mode: mode, Variant: v})
+		}
+	}
+	return rows, nil
+}
+
+// job is one run.
+type job struct {
+	name     string
+	row      *Row
+	settings settings.Settings
+	schedule []faults.Fault
+	result   **experiment.Result
+}
+
+func (r *Row) job(name string, result **experiment.Result) job {
+	s := settings.Default()
+	s.Mode, s.Variant, s.Warmup = r.Mode, r.Variant, measure.Millis(300*time.Millisecond)
+	return job{name: name, row: r, settings: s, result: result}
+}
+
+func (r *Row) speed(workload string, result **experiment.Result, o Options) job {
+	j := r.job(workload, result)
+	s := &j.settings
+	s.Name, s.Clients, s.Duration, s.Delay, s.ReplicaDelay = workload, o.Clients, o.Duration, o.Delay, o.ReplicaDelay
+	return j
+}
+
+// faulty strikes two victims in turn, each once the system has recovered.
+func (r *Row) faulty(name string, result **experiment.Result, first, second faults.Fault) job {
+	j := r.job(name, result)
+	first.At, first.Lasts = outage/8, outage
+	second.At, second.Lasts, second.Pick = first.At+outage, outage, 1
+	j.schedule = []faults.Fault{first, second}
+	s := &j.settings
+	s.Clients, s.Delay, s.ReplicaDelay = faultClients, faultDelay, faultDelay
+	s.Faults, s.Duration = []faults.Kind{first.Kind, second.Kind}, measure.Millis(2*outage)
+	return j
+}
+
+func (r *Row) kills() job {
+	initiator := faults.Fault{Kind: faults.KillInitiator, Role: faults.Initiator}
+	coordinator := faults.Fault{Kind: faults.KillLeader, Role: faults.Leader}
+	if r.reference() {
+		coordinator = initiator
+	}
+	j := r.faulty("kills", &r.Kills, coordinator, initiator)
+	j.settings.Keys = fewAccounts
+	return j
+}
+
+func (r *Row) partitions() job {
+	cut := network.Filter{In: true, Out: true, Loss: 1}
+	return r.faulty("partitions", &r.Partitions,
+		faults.Fault{Kind: faults.Partition, Role: faults.Leader, Filter: cut},
+		faults.Fault{Kind: faults.Partition, Role: faults.Participant, Filter: cut})
+}
+
+// Run makes all runs, and calls progress, one call at a time, after each. It
+// fails on the first violation, unless that is a reference protocol's under faults.
+func Run(ctx context.Context, o Options, progress func(done, total int, what string)) (_ []*Row, err error) {
+	table, err := rows(o.Modes)
+	if err != nil {
+		return nil, err
+	}
+	var jobs []job
+	for _, r := range table {
+		jobs = append(jobs, r.speed("hotspot", &r.Hotspot, o), r.speed("bank", &r.Bank, o))
+	}
+	alone := len(jobs)
+	for _, r := range table {
+		jobs = append(jobs, r.kills(), r.partitions())
+	}
+	for i := range jobs {
+		if err := jobs[i].settings.Complete(); err != nil {
+			return nil, err
+		}
+	}
+	scratch, remove, err := proc.Scratch()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, remove()) }()
+
+	var mu sync.Mutex
+	done := 0
+	for phase, part := range [][]job{jobs[:alone], jobs[alone:]} {
+		group, ctx := errgroup.WithContext(ctx)
+		group.SetLimit([]int{1, faultRuns}[phase])
+		for i, j := range part {
+			group.Go(func() error {
+				if err := j.run(ctx, filepath.Join(scratch, strconv.Itoa(i))); err != nil {
+					return fmt.Errorf("%s, %s: %w", j.row.Name(), j.name, err)
+				}
+				mu.Lock()
+				defer mu.Unlock()
+				done++
+				progress(done, len(jobs), j.row.Name()+", "+j.name)
+				return nil
+			})
+		}
+		if err := group.Wait(); err != nil {
+			return nil, err
+		}
+	}
+	return table, nil
+}
+
+// run is given a place for evidence that nobody will want.
+func (j job) run(ctx context.Context, discard string) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	o := experiment.Options{Schedule: j.schedule}
+	mayBreak := j.row.reference() && j.schedule != nil
+	if mayBreak {
+		o.Save = discard
+	}
+	result, err := experiment.Run(ctx, j.settings, o)
+	*j.result = result
+	switch {
+	case err == nil || result == nil:
+		return err
+	case !mayBreak:
+		return fmt.Errorf("%w (saved in %s)", err, result.Saved)
+	case split(result):
+		return nil
+	}
+	return err
+}
+
+// split reports whether the audit found the stores to disagree with each other or
+// with what clients were told.
+func split(r *experiment.Result) bool {
+	return slices.ContainsFunc(r.FirstViolations, func(v checker.Violation) bool {
+		return slices.Contains([]checker.Kind{checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic}, v.Kind)
+	})
+}
