@@ -72,6 +72,7 @@ type Client struct {
 	aborted      map[txn.ID]Reason // until the deadline, to refuse late work
 	participants map[string]*participant
 	lastSent     uint64
+	lastStarted  time.Duration
 }
 
 // Connect returns once a member of the cluster has answered. It keeps trying

@@ -60,6 +60,9 @@ func (tx *Tx) Token() (string, error) {
 
 // Join returns a guest's handle on the transaction of a token. End it with
 // [Tx.Receipt]. The branches that it opens stay until the transaction is decided.
+//
+// If it is too late to join, the handle refuses all work, [Tx.Err] says why, and
+// the receipt tells the initiator, which may then retry.
 func (c *Client) Join(ctx context.Context, token string) (*Tx, error) {
 	t := new(wire.Token)
 	if err := errors.Join(ctx.Err(), decodeText("token", token, t)); err != nil {
@@ -78,15 +81,15 @@ func (c *Client) Join(ctx context.Context, token string) (*Tx, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if reason, aborted := c.aborted[id]; aborted {
-		return nil, &AbortError{ID: ID(id), Reason: reason}
+		tx.failure = &AbortError{ID: ID(id), Reason: reason}
+	} else if now >= id.Deadline() {
+		tx.failure = &AbortError{ID: ID(id), Reason: ReasonDeadline}
+	} else if limit := 4 * cap(c.slots); len(c.txns) >= limit {
+		tx.failure = &AbortError{ID(id), ReasonOverloaded, fmt.Errorf("the client has its limit of %d joined transactions in flight", limit)}
 	}
-	if now >= id.Deadline() {
-		return nil, &AbortError{ID: ID(id), Reason: ReasonDeadline}
-	}
-	if limit := 4 * cap(c.slots); len(c.txns) >= limit {
-		return nil, &AbortError{ID(id), ReasonOverloaded, fmt.Errorf("the client has its limit of %d joined transactions in flight", limit)}
-	}
-	if err := c.admit(tx, stamp); err != nil {
+	if tx.failure != nil {
+		tx.state = &state{id: id} // unlisted: the handle will open no branch
+	} else if err := c.admit(tx, stamp); err != nil {
 		return nil, err
 	}
 	return tx, nil

@@ -62,12 +62,13 @@ func (c *Client) begin(ctx context.Context, started time.Duration) (*Tx, error) 
 		}
 	}
 	now, stamp := c.sender.Now()
-	if started == 0 {
-		started = now
-	}
 	tx := c.newTx(txn.NewID(c.cluster, now+c.config.Timeout), started)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if started == 0 { // the estimate steps back at a failover, but ages must keep their order
+		c.lastStarted = max(now, c.lastStarted+1)
+		tx.started = c.lastStarted
+	}
 	if err := c.admit(tx, stamp); err != nil {
 		<-c.slots
 		return nil, err
