@@ -104,7 +104,8 @@ func (c *Command) Encode() []byte {
 
 // DecodeCommand parses and checks a multicast message. It keeps none of payload.
 func DecodeCommand(payload []byte) (*Command, error) {
-	var w wire.Command
+	w := wire.CommandFromVTPool()
+	defer w.ReturnToVTPool()
 	if err := w.UnmarshalVT(payload); err != nil {
 		return nil, fmt.Errorf("malformed command: %w", err)
 	}

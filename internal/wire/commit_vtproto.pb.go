@@ -10,6 +10,7 @@ import (
 	protohelpers "github.com/planetscale/vtprotobuf/protohelpers"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	io "io"
+	sync "sync"
 	unsafe "unsafe"
 )
 
@@ -1146,6 +1147,38 @@ func (m *Settled) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+var vtprotoPool_Command = sync.Pool{
+	New: func() interface{} {
+		return &Command{}
+	},
+}
+
+func (m *Command) ResetVT() {
+	if m != nil {
+		f0 := m.Txn[:0]
+		for _, mm := range m.Branches {
+			mm.Reset()
+		}
+		f1 := m.Branches[:0]
+		for _, mm := range m.Refs {
+			mm.Reset()
+		}
+		f2 := m.Refs[:0]
+		m.Reset()
+		m.Txn = f0
+		m.Branches = f1
+		m.Refs = f2
+	}
+}
+func (m *Command) ReturnToVTPool() {
+	if m != nil {
+		m.ResetVT()
+		vtprotoPool_Command.Put(m)
+	}
+}
+func CommandFromVTPool() *Command {
+	return vtprotoPool_Command.Get().(*Command)
+}
 func (m *Branch) SizeVT() (n int) {
 	if m == nil {
 		return 0
@@ -1908,7 +1941,14 @@ func (m *Command) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Branches = append(m.Branches, &Branch{})
+			if len(m.Branches) == cap(m.Branches) {
+				m.Branches = append(m.Branches, &Branch{})
+			} else {
+				m.Branches = m.Branches[:len(m.Branches)+1]
+				if m.Branches[len(m.Branches)-1] == nil {
+					m.Branches[len(m.Branches)-1] = &Branch{}
+				}
+			}
 			if err := m.Branches[len(m.Branches)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
@@ -2022,7 +2062,14 @@ func (m *Command) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Refs = append(m.Refs, &BranchRef{})
+			if len(m.Refs) == cap(m.Refs) {
+				m.Refs = append(m.Refs, &BranchRef{})
+			} else {
+				m.Refs = m.Refs[:len(m.Refs)+1]
+				if m.Refs[len(m.Refs)-1] == nil {
+					m.Refs[len(m.Refs)-1] = &BranchRef{}
+				}
+			}
 			if err := m.Refs[len(m.Refs)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
@@ -4685,7 +4732,14 @@ func (m *Command) UnmarshalVTUnsafe(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Branches = append(m.Branches, &Branch{})
+			if len(m.Branches) == cap(m.Branches) {
+				m.Branches = append(m.Branches, &Branch{})
+			} else {
+				m.Branches = m.Branches[:len(m.Branches)+1]
+				if m.Branches[len(m.Branches)-1] == nil {
+					m.Branches[len(m.Branches)-1] = &Branch{}
+				}
+			}
 			if err := m.Branches[len(m.Branches)-1].UnmarshalVTUnsafe(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
@@ -4799,7 +4853,14 @@ func (m *Command) UnmarshalVTUnsafe(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Refs = append(m.Refs, &BranchRef{})
+			if len(m.Refs) == cap(m.Refs) {
+				m.Refs = append(m.Refs, &BranchRef{})
+			} else {
+				m.Refs = m.Refs[:len(m.Refs)+1]
+				if m.Refs[len(m.Refs)-1] == nil {
+					m.Refs[len(m.Refs)-1] = &BranchRef{}
+				}
+			}
 			if err := m.Refs[len(m.Refs)-1].UnmarshalVTUnsafe(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}

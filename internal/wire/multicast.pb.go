@@ -736,6 +736,7 @@ type Entry struct {
 	Runs          []*Run                 `protobuf:"bytes,3,rep,name=runs,proto3" json:"runs,omitempty"`
 	Committed     uint64                 `protobuf:"varint,4,opt,name=committed,proto3" json:"committed,omitempty"` // an index that the leader knew to be committed
 	Gap           bool                   `protobuf:"varint,5,opt,name=gap,proto3" json:"gap,omitempty"`             // written by recovery: entries before it may be lost
+	Packed        []byte                 `protobuf:"bytes,6,opt,name=packed,proto3" json:"packed,omitempty"`        // in place of runs: an Entry of runs alone, as a Snappy block
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -803,6 +804,13 @@ func (x *Entry) GetGap() bool {
 		return x.Gap
 	}
 	return false
+}
+
+func (x *Entry) GetPacked() []byte {
+	if x != nil {
+		return x.Packed
+	}
+	return nil
 }
 
 // SnapshotHead starts a snapshot. The application's state follows.
@@ -1060,13 +1068,14 @@ const file_multicast_proto_rawDesc = "" +
 	"\x05ready\x18\x02 \x01(\bR\x05ready\"R\n" +
 	"\x06Roster\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12.\n" +
-	"\aservers\x18\x02 \x03(\v2\x14.optcommit.v1.ServerR\aservers\"\x8e\x01\n" +
+	"\aservers\x18\x02 \x03(\v2\x14.optcommit.v1.ServerR\aservers\"\xa6\x01\n" +
 	"\x05Entry\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x03R\x05stamp\x12%\n" +
 	"\x04runs\x18\x03 \x03(\v2\x11.optcommit.v1.RunR\x04runs\x12\x1c\n" +
 	"\tcommitted\x18\x04 \x01(\x04R\tcommitted\x12\x10\n" +
-	"\x03gap\x18\x05 \x01(\bR\x03gap\"\x86\x01\n" +
+	"\x03gap\x18\x05 \x01(\bR\x03gap\x12\x16\n" +
+	"\x06packed\x18\x06 \x01(\fR\x06packed\"\x86\x01\n" +
 	"\fSnapshotHead\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x03R\x05stamp\x12\x14\n" +

@@ -173,7 +173,7 @@ func (m *Member[M]) propose(ctx context.Context, t *term, proposed chan<- raft.A
 		if len(entry.Runs) == 0 && !tick {
 			continue
 		}
-		proposed <- m.raft.Apply(wire.Append(nil, entry), 10*m.config.ElectionTimeout)
+		proposed <- m.raft.Apply(encodeEntry(entry), 10*m.config.ElectionTimeout)
 		idle.Reset(idleTick)
 		select {
 		case <-ctx.Done():

@@ -47,16 +47,8 @@ func newReplica[M any](app Application[M], h optdelivery.Handler[parcel[M]]) *re
 	return &replica[M]{app: app, tracker: optdelivery.New(h), stampedAt: time.Now()}
 }
 
-func parseEntry(l *raft.Log) (*wire.Entry, error) {
-	entry := new(wire.Entry)
-	if err := entry.UnmarshalVTUnsafe(l.Data); err != nil {
-		return nil, fmt.Errorf("log entry %d: %w", l.Index, err)
-	}
-	return entry, checkVersion("a log entry", entry.Version)
-}
-
 func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
-	before := r.stamp
+	before, size := r.stamp, 0
 	for _, run := range entry.Runs {
 		sender := optdelivery.Sender(run.Sender)
 		r.stamp = max(r.stamp, time.Duration(run.Stamp))
@@ -69,6 +61,7 @@ func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 			if seq <= delivered {
 				continue
 			}
+			size += len(raw)
 			p, held := r.tracker.Body(sender, seq)
 			if !held {
 				var err error
@@ -88,7 +81,7 @@ func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 		r.tracker.Forget(r.stamp - forgetSenders)
 	}
 	r.unsnapped.entries++
-	r.unsnapped.bytes += uint64(len(l.Data))
+	r.unsnapped.bytes += uint64(size)
 	return nil
 }
 
