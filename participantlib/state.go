@@ -28,6 +28,7 @@ type state struct {
 	watchers []*watcher
 	askAt    time.Time
 	slot     bool // of Client.slots
+	doubts   int  // how often it has been found to be in doubt
 }
 
 // watcher is a claim on a state, by a handle or a caller who awaits the outcome.
@@ -154,6 +155,9 @@ func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
 		return lenders
 	}
 	newlyInDoubt := a.Verdict == txn.InDoubt && s.answer.Verdict == txn.Pending
+	if newlyInDoubt {
+		s.doubts++
+	}
 	// A member that is further on may have forgotten what another still tells.
 	if a.Verdict != txn.OptCommitted && (!s.answer.Final() || a.Verdict == txn.Committed && !s.answer.Applied) {
 		s.answer = a
@@ -206,6 +210,9 @@ func (c *Client) review(askAll bool) (ask []txn.ID) {
 	clusterNow, _ := c.sender.Now()
 	now := time.Now()
 	for id, s := range c.txns {
+		if askAll && s.answer.Verdict == txn.InDoubt {
+			s.answer = txn.Answer{} // so report it anew: another recovery may have lost the report
+		}
 		if !s.answer.Final() && (askAll || !now.Before(s.askAt)) {
 			ask, s.askAt = append(ask, id), now.Add(askAgain)
 		}

@@ -34,6 +34,14 @@ func (m *Machine) Leap(to time.Duration) {
 	}
 	clear(m.open)
 	m.deadlines = nil
+	m.spare()
+}
+
+// spare keeps the known outcomes that have their deadlines in a gap. Dropped,
+// they would be in doubt, and an operator could rule against them.
+func (m *Machine) spare() {
+	m.commits.spare(m.lost)
+	m.aborts.spare(m.lost)
 }
 
 func (m *Machine) lost(deadline time.Duration) bool {

@@ -21,7 +21,8 @@ type key [16]byte
 // only appended, a snapshot shares them rather than copying.
 type ledger struct {
 	buckets []*bucket // by span
-	count   int
+	count   int       // of the outcomes in buckets
+	spared  []*bucket // by span; never dropped
 }
 
 type bucket struct {
@@ -32,12 +33,14 @@ type bucket struct {
 
 func split(id txn.ID) (span int64, k key) { return int64(id.Deadline() / spanLength), key(id[12:]) }
 
-func (l *ledger) search(span int64) (int, bool) {
-	return slices.BinarySearchFunc(l.buckets, span, func(b *bucket, span int64) int { return cmp.Compare(b.span, span) })
+func (b *bucket) end() time.Duration { return time.Duration(b.span+1)*spanLength - time.Millisecond }
+
+func search(buckets []*bucket, span int64) (int, bool) {
+	return slices.BinarySearchFunc(buckets, span, func(b *bucket, span int64) int { return cmp.Compare(b.span, span) })
 }
 
 func (l *ledger) bucket(span int64) *bucket {
-	i, ok := l.search(span)
+	i, ok := search(l.buckets, span)
 	if !ok {
 		l.buckets = slices.Insert(l.buckets, i, &bucket{span: span, index: map[key]uint32{}})
 	}
@@ -58,9 +61,11 @@ func (l *ledger) add(id txn.ID, head byte, nonces []uint64) {
 // find returns the bytes from a record's head on.
 func (l *ledger) find(id txn.ID) ([]byte, bool) {
 	span, k := split(id)
-	if i, ok := l.search(span); ok {
-		if at, ok := l.buckets[i].index[k]; ok {
-			return l.buckets[i].records[at:], true
+	for _, buckets := range [...][]*bucket{l.buckets, l.spared} {
+		if i, ok := search(buckets, span); ok {
+			if at, ok := buckets[i].index[k]; ok {
+				return buckets[i].records[at:], true
+			}
 		}
 	}
 	return nil, false
@@ -79,12 +84,23 @@ func (l *ledger) oldest() (time.Duration, bool) {
 	if len(l.buckets) == 0 {
 		return 0, false
 	}
-	return time.Duration(l.buckets[0].span+1)*spanLength - time.Millisecond, true
+	return l.buckets[0].end(), true
 }
 
 func (l *ledger) dropOldest() {
 	l.count -= len(l.buckets[0].index)
 	l.buckets = slices.Delete(l.buckets, 0, 1)
+}
+
+// spare keeps for good the buckets whose latest deadline is one of those given.
+func (l *ledger) spare(deadlines func(time.Duration) bool) {
+	l.buckets = slices.DeleteFunc(l.buckets, func(b *bucket) bool {
+		if !deadlines(b.end()) {
+			return false
+		}
+		l.spared, l.count = append(l.spared, b), l.count-len(b.index)
+		return true
+	})
 }
 
 // load takes over a bucket's records from a snapshot.

@@ -50,10 +50,10 @@ func (m *Machine) Snapshot() Snapshot {
 		p.Settled = append(p.Settled, &wire.Settled{Txn: id[:], Commit: m.settled[id]})
 	}
 	s := Snapshot{p}
-	for _, b := range m.commits.buckets {
+	for _, b := range slices.Concat(m.commits.spared, m.commits.buckets) {
 		s = append(s, &wire.StatePart{Commits: &wire.Bucket{Span: b.span, Records: b.records}})
 	}
-	for _, b := range m.aborts.buckets {
+	for _, b := range slices.Concat(m.aborts.spared, m.aborts.buckets) {
 		s = append(s, &wire.StatePart{Aborts: &wire.Bucket{Span: b.span, Records: b.records}})
 	}
 	return append(s, &wire.StatePart{End: true})
@@ -88,6 +88,7 @@ func Restore(r io.Reader) (*Machine, error) {
 		}
 		if p.End {
 			m.linkBorrowers()
+			m.spare()
 			return m, nil
 		}
 	}

@@ -242,7 +242,6 @@ type Welcome struct {
 	Member        string                 `protobuf:"bytes,5,opt,name=member,proto3" json:"member,omitempty"`     // "name/instance"; a wiped disk gets a new instance
 	Founders      []*Server              `protobuf:"bytes,6,rep,name=founders,proto3" json:"founders,omitempty"` // PROBE; with instances once the group is founded
 	Stamp         int64                  `protobuf:"varint,7,opt,name=stamp,proto3" json:"stamp,omitempty"`      // PROBE: of the last entry applied
-	Joining       bool                   `protobuf:"varint,8,opt,name=joining,proto3" json:"joining,omitempty"`  // PROBE: it waits to be added
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -324,13 +323,6 @@ func (x *Welcome) GetStamp() int64 {
 		return x.Stamp
 	}
 	return 0
-}
-
-func (x *Welcome) GetJoining() bool {
-	if x != nil {
-		return x.Joining
-	}
-	return false
 }
 
 type Server struct {
@@ -1031,7 +1023,7 @@ const file_multicast_proto_rawDesc = "" +
 	"\n" +
 	"sender_key\x18\x04 \x01(\fR\tsenderKey\x12\x12\n" +
 	"\x04from\x18\x05 \x01(\tR\x04from\x12\x0e\n" +
-	"\x02to\x18\x06 \x01(\tR\x02to\"\xf3\x01\n" +
+	"\x02to\x18\x06 \x01(\tR\x02to\"\xd9\x01\n" +
 	"\aWelcome\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12&\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x12.optcommit.v1.CodeR\x04code\x12\x16\n" +
@@ -1039,8 +1031,7 @@ const file_multicast_proto_rawDesc = "" +
 	"\x05group\x18\x04 \x01(\x06R\x05group\x12\x16\n" +
 	"\x06member\x18\x05 \x01(\tR\x06member\x120\n" +
 	"\bfounders\x18\x06 \x03(\v2\x14.optcommit.v1.ServerR\bfounders\x12\x14\n" +
-	"\x05stamp\x18\a \x01(\x03R\x05stamp\x12\x18\n" +
-	"\ajoining\x18\b \x01(\bR\ajoining\"2\n" +
+	"\x05stamp\x18\a \x01(\x03R\x05stamp\"2\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\"{\n" +

@@ -40,8 +40,7 @@ func listText(servers []*wire.Server) string {
 // describe answers a probe.
 func (m *Member[M]) describe() *wire.Welcome {
 	birth := m.self.record()
-	w := &wire.Welcome{Member: m.self.id, Group: birth.Group, Founders: birth.Founders}
-	w.Stamp, w.Joining = int64(m.stamp()), m.self.joining.Load()
+	w := &wire.Welcome{Member: m.self.id, Group: birth.Group, Founders: birth.Founders, Stamp: int64(m.stamp())}
 	if birth.Group == 0 && !m.config.Join {
 		w.Founders = m.plan()
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/optcommit/optcommit/internal/names"
 	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/wire"
 )
 
 // ErrNotLeader means that a change must be asked of the leader.
@@ -78,6 +79,10 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 		return err
 	}
 	old, listed := status.find(name)
+	ours := func(founder *wire.Server) bool { // by way of one, a wiped founder finds that it must join
+		_, found := status.find(founder.Id)
+		return found
+	}
 	switch {
 	case w.Group != 0 && w.Group != status.Group:
 		return fmt.Errorf("member %s belongs to another cluster, %016x: start it with an empty data directory, to join", name, w.Group)
@@ -85,7 +90,7 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 		return fmt.Errorf("member %s has a new data directory: remove it first, then add it", name)
 	case !listed && w.Group != 0: // its log may be from before a recovery
 		return fmt.Errorf("member %s has been in this cluster before: start it with an empty data directory, to join", name)
-	case w.Group == 0 && len(w.Founders) > 0 && !w.Joining:
+	case w.Group == 0 && len(w.Founders) > 0 && !slices.ContainsFunc(w.Founders, ours):
 		return fmt.Errorf("member %s is waiting to found a cluster of its own: start it to join instead", name)
 	case !listed && len(status.Members) >= maxMembers:
 		return fmt.Errorf("the cluster has its limit of %d members", maxMembers)
