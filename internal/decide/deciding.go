@@ -104,6 +104,10 @@ func (m *Machine) vote(r *record, c *txn.Command) txn.Reason {
 		if lender == nil {
 			a := m.Answer(ref.Txn)
 			if a.Covers(ref.Nonce) {
+				// Past its deadline, the lender may be forgotten before base gets here.
+				if m.base != nil && (ref.Txn.Deadline() <= m.now || m.unsure[ref.Txn]) {
+					m.unsure[r.id] = true
+				}
 				continue
 			}
 			if a.Verdict == txn.Pending {
@@ -133,6 +137,9 @@ func (m *Machine) decide(r *record, reason txn.Reason, from txn.Process) {
 			if b.place < 0 {
 				continue
 			}
+			if m.unsure[lender.id] {
+				m.unsure[b.id] = true
+			}
 			reason := noReason
 			b.after = slices.DeleteFunc(b.after, func(ref txn.Ref) bool {
 				if ref.Txn == lender.id && !lender.answer.Covers(ref.Nonce) {
@@ -161,7 +168,7 @@ func (m *Machine) conclude(r *record, reason txn.Reason, from txn.Process) txn.A
 	}
 	if m.base != nil {
 		m.guessed[r.id] = a
-		if reason == noReason && r.lends != 0 {
+		if reason == noReason && r.lends != 0 && !m.unsure[r.id] {
 			opt := txn.Answer{Verdict: txn.OptCommitted, Nonces: a.Nonces}
 			m.effects = append(m.effects, Effect{Notice: txn.Notice{Txn: r.id, Answer: opt}, branches: r.branches, notify: r.lends})
 		}

@@ -72,6 +72,7 @@ type Machine struct {
 	// those that base has yet to reach.
 	base    *Machine
 	guessed map[txn.ID]txn.Answer
+	unsure  map[txn.ID]bool // base may abort these, so they get no opt-commit
 
 	effects []Effect
 }
@@ -108,7 +109,7 @@ func New() *Machine {
 // each command and stamp before m is, and be told of m's decisions by Confirm.
 func (m *Machine) Ahead() *Machine {
 	a := &Machine{
-		base: m, now: m.now, open: map[txn.ID]*record{}, guessed: map[txn.ID]txn.Answer{},
+		base: m, now: m.now, open: map[txn.ID]*record{}, guessed: map[txn.ID]txn.Answer{}, unsure: map[txn.ID]bool{},
 		stores: maps.Clone(m.stores), retired: maps.Clone(m.retired),
 	}
 	for _, r := range m.open {
@@ -121,7 +122,13 @@ func (m *Machine) Ahead() *Machine {
 }
 
 // Confirm tells a machine that runs ahead that its base has decided id.
-func (m *Machine) Confirm(id txn.ID) { delete(m.guessed, id) }
+func (m *Machine) Confirm(id txn.ID) {
+	if r := m.open[id]; r != nil { // only if base had forgotten its lender
+		m.decide(r, txn.LenderAborted, 0)
+	}
+	delete(m.guessed, id)
+	delete(m.unsure, id)
+}
 
 func (m *Machine) insert(r *record) {
 	m.open[r.id] = r
