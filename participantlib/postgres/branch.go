@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -26,8 +27,15 @@ type statement = sqlstore.Statement[*session]
 
 // Exec runs a statement that returns no rows.
 func (b *Branch) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
-	err = b.work.Exec(ctx, func(ctx context.Context, s *session) (err error) {
-		tag, err = s.conn.Exec(ctx, sql, args...)
+	err = b.work.Exec(ctx, func(ctx context.Context, s *session) error {
+		carried, err := s.enterWith(ctx, sql, args)
+		if carried != nil {
+			tag, _ = carried.Exec() // Close repeats the error.
+			return carried.Close()
+		}
+		if err == nil {
+			tag, err = s.conn.Exec(ctx, sql, args...)
+		}
 		return err
 	})
 	return tag, err
@@ -36,7 +44,9 @@ func (b *Branch) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.
 // CopyFrom inserts rows with COPY.
 func (b *Branch) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
 	err = b.work.Exec(ctx, func(ctx context.Context, s *session) (err error) {
-		n, err = s.conn.CopyFrom(ctx, table, columns, source)
+		if err = s.enter(ctx); err == nil {
+			n, err = s.conn.CopyFrom(ctx, table, columns, source)
+		}
 		return err
 	})
 	return n, err
@@ -46,7 +56,18 @@ func (b *Branch) CopyFrom(ctx context.Context, table pgx.Identifier, columns []s
 func (b *Branch) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
 	r := &rows{}
 	r.statement = b.work.Query(ctx, func(ctx context.Context, s *session) (func() error, error) {
-		return r.closeInner, r.open(s.conn.Query(ctx, sql, args...))
+		carried, err := s.enterWith(ctx, sql, args)
+		if err != nil {
+			return nil, err
+		}
+		if carried == nil {
+			return r.closeInner, r.open(s.conn.Query(ctx, sql, args...))
+		}
+		if err := r.open(carried.Query()); err != nil {
+			_ = carried.Close() // with the same error
+			return nil, err
+		}
+		return func() error { return cmp.Or(r.closeInner(), carried.Close()) }, nil
 	})
 	return r, r.Err()
 }
@@ -62,6 +83,9 @@ func (b *Branch) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row 
 func (b *Branch) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
 	r := &batchResults{}
 	r.statement = b.work.Query(ctx, func(ctx context.Context, s *session) (func() error, error) {
+		if err := s.enter(ctx); err != nil {
+			return nil, err
+		}
 		r.inner = s.conn.SendBatch(ctx, batch)
 		return r.inner.Close, nil
 	})

@@ -74,6 +74,47 @@ func TestBranchBehavesLikeAPgxTransaction(t *testing.T) {
 			must(t, tx.Commit(ctx))
 			must(t, client.WaitApplied(ctx, tx.ID()))
 
+			// Whichever call comes first is inside the transaction, and reports its error.
+			for i, first := range []func(db dbtx, id int) error{
+				func(db dbtx, id int) error {
+					_, err := db.Exec(ctx, "INSERT INTO items VALUES ($1)", id)
+					return err
+				},
+				func(db dbtx, id int) error {
+					_, err := db.Exec(ctx, "INSERT INTO items VALUES (@id)", pgx.NamedArgs{"id": id})
+					return err
+				},
+				func(db dbtx, id int) error {
+					return db.QueryRow(ctx, "INSERT INTO items VALUES ($1) RETURNING id", id).Scan(&id)
+				},
+				func(db dbtx, id int) error {
+					var batch pgx.Batch
+					batch.Queue("INSERT INTO items VALUES ($1)", id)
+					return db.SendBatch(ctx, &batch).Close()
+				},
+			} {
+				tx, db = join()
+				must(t, first(db, 10+i))
+				if err := first(db, 10+i); code(err) != "23505" || count(t, pool, "items") != 3 {
+					t.Fatalf("call %d: got %v the second time, or it committed at once", i, err)
+				}
+				tx.Rollback()
+				tx, db = join()
+				if err := first(db, 1); code(err) != "23505" || tx.Err() == nil {
+					t.Fatalf("call %d: got %v, want a duplicate key that aborts", i, err)
+				}
+				tx.Rollback()
+			}
+			for _, bad := range [][]any{{}, {1, 2}, {make(chan int)}} {
+				tx, db = join()
+				if _, err := db.Exec(ctx, "DELETE FROM items WHERE id = $1", bad...); !errors.Is(err, participantlib.ErrAborted) {
+					t.Fatalf("arguments %v: got %v, want an abort", bad, err)
+				}
+				tx.Rollback()
+			}
+			tx, _ = join()
+			must(t, tx.Commit(ctx)) // with no statement at all
+
 			for sql, state := range map[string]string{"INSERT INTO items VALUES (1)": "23505", "NOTIFY x": "0A000"} {
 				tx, db = join()
 				batch = pgx.Batch{}

@@ -39,10 +39,11 @@ type database struct {
 	pool, own *pgxpool.Pool
 
 	// These are fixed before the first branch begins.
-	labels, marks     string // quoted table names
-	begin, insertMark string
-	role, label       string
-	cacheStatements   bool
+	labels, marks      string // quoted table names
+	begin, insertMark  string
+	restoreRole, label string
+	cacheStatements    bool
+	carryFirst         bool // BEGIN may share a batch with the first statement
 }
 
 func fenceKey(id participantlib.BranchID) int64 { return int64(id.Nonce) } //nolint:gosec // Any 64 bits will do.

@@ -80,6 +80,7 @@ func begin(t *testing.T, db *database) (*session, participantlib.BranchID) {
 	s, err := db.Begin(t.Context(), id, time.Minute)
 	must(t, err)
 	t.Cleanup(func() { s.Release(true) })
+	must(t, s.enter(t.Context()))
 	return s, id
 }
 

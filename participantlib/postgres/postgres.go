@@ -80,6 +80,7 @@ func openDatabase(ctx context.Context, name string, pool *pgxpool.Pool, o Option
 
 	config := pool.Config()
 	db.cacheStatements = config.ConnConfig.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement
+	db.carryFirst = db.cacheStatements && config.ConnConfig.Tracer == nil // A tracer expects a query.
 	if db.own, err = pgxpool.NewWithConfig(context.WithoutCancel(ctx), ownConfig(config)); err != nil {
 		return nil, err
 	}
@@ -90,8 +91,8 @@ func openDatabase(ctx context.Context, name string, pool *pgxpool.Pool, o Option
 	return db, nil
 }
 
-// Join returns the transaction's branch in this database, and begins it on the
-// first call for tx.
+// Join returns the transaction's branch in this database, and takes a
+// connection for it on the first call for tx.
 func (s *Store) Join(ctx context.Context, tx *participantlib.Tx) (*Branch, error) {
 	work, err := s.participant.Join(ctx, tx)
 	if err != nil {

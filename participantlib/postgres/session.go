@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
@@ -17,69 +17,100 @@ import (
 // enterSQL takes the fence and bounds every wait, for this transaction only.
 // tcp_user_timeout covers a client that freezes in the middle of a long result.
 // The mark waits in a setting, where it is lost if the transaction is replaced.
-const enterSQL = `SELECT pg_advisory_xact_lock($1), set_config('optcommit.branch', $2, true), set_config('lock_timeout', $3, true),
-	set_config('idle_in_transaction_session_timeout', $4, true), set_config('tcp_user_timeout', $4, true)`
+const enterSQL = `SELECT set_config('optcommit.branch', $1, true), set_config('lock_timeout', $2, true),
+	set_config('idle_in_transaction_session_timeout', $3, true), set_config('tcp_user_timeout', $3, true), pg_advisory_xact_lock($4)`
 
 var errEndedBySQL = errors.New("a statement ended the branch's transaction: a branch must not run COMMIT, ROLLBACK or RESET ALL")
 
-// session implements [sqlstore.Session]. Beginning, preparing and finishing take
-// one round trip each.
+// session implements [sqlstore.Session]. The transaction begins in the round trip
+// of its first statement where that is possible, and preparing and finishing take
+// one each.
 type session struct {
-	db       *database
-	conn     *pgxpool.Conn
-	name     string
-	prepared bool
+	db        *database
+	conn      *pgxpool.Conn // nil if a dead one could not be replaced
+	name      string
+	enterArgs []any // nil once the transaction has begun
+	prepared  bool
 }
 
 func (db *database) Begin(ctx context.Context, id participantlib.BranchID, idle time.Duration) (*session, error) {
-	enter := step{sql: enterSQL, args: []string{
-		strconv.FormatInt(fenceKey(id), 10), sqlstore.Mark(id),
-		sqlstore.RoundUp(db.LockTimeout, time.Millisecond), sqlstore.RoundUp(idle, time.Millisecond),
-	}}
+	conn, err := db.pool.Acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &session{db: db, conn: conn, name: db.Name(id), enterArgs: []any{
+		sqlstore.Mark(id), sqlstore.RoundUp(db.LockTimeout, time.Millisecond), sqlstore.RoundUp(idle, time.Millisecond), fenceKey(id),
+	}}, nil
+}
+
+// enter begins the transaction, unless it has begun.
+func (s *session) enter(ctx context.Context) error {
+	_, err := s.enterWith(ctx, "", nil)
+	return err
+}
+
+// enterWith is enter before a statement. If it returns results, it has sent the
+// statement too, and they are the statement's.
+func (s *session) enterWith(ctx context.Context, sql string, args []any) (pgx.BatchResults, error) {
+	enterArgs, carry := s.enterArgs, s.db.carryFirst && batchable(args)
+	if enterArgs == nil {
+		return nil, nil
+	}
+	s.enterArgs = nil
 	for attempt := int32(0); ; attempt++ {
-		conn, err := db.pool.Acquire(ctx)
-		if err != nil {
-			return nil, err
+		var batch pgx.Batch
+		batch.Queue(s.db.begin)
+		batch.Queue(enterSQL, enterArgs...)
+		if carry {
+			batch.Queue(sql, args...)
 		}
-		s := &session{db: db, conn: conn, name: db.Name(id)}
-		if _, err = s.pipeline(ctx, step{sql: db.begin}, enter); err == nil {
-			return s, nil
+		results := s.conn.SendBatch(ctx, &batch)
+		_, _ = results.Exec() // The next call repeats the error.
+		if _, err := results.Exec(); err == nil && carry {
+			return results, nil
 		}
 		// After a restart of the server, the whole pool may be dead connections.
-		dead := conn.Conn().IsClosed()
-		s.Release(false)
-		if !dead || attempt >= db.pool.Stat().MaxConns() {
+		err := results.Close()
+		if err == nil || !s.conn.Conn().IsClosed() || ctx.Err() != nil || attempt >= s.db.pool.Stat().MaxConns() {
+			return nil, err
+		}
+		s.conn.Release()
+		if s.conn, err = s.db.pool.Acquire(ctx); err != nil {
 			return nil, err
 		}
 	}
 }
 
-type step struct {
-	sql  string
-	args []string
-	once bool // not worth caching
+// batchable reports whether pgx runs a statement with these arguments the same
+// way in a batch. One without any may be a whole script.
+func batchable(args []any) bool {
+	if len(args) == 0 {
+		return false
+	}
+	switch args[0].(type) {
+	case pgx.QueryExecMode, pgx.QueryRewriter, pgx.QueryResultFormats, pgx.QueryResultFormatsByOID:
+		return false
+	}
+	return true
 }
 
-// pipeline runs steps in one round trip, up to the first that fails. It returns
-// the command tag of the last.
-func (s *session) pipeline(ctx context.Context, steps ...step) (string, error) {
+// pipeline runs fixed statements and then last in one round trip, up to the first
+// that fails. It returns the command tag of last, which pgx.Batch would cache.
+func (s *session) pipeline(ctx context.Context, fixed []string, last string) (string, error) {
 	conn := s.conn.Conn()
 	var batch pgconn.Batch
-	for _, st := range steps {
-		args := make([][]byte, len(st.args))
-		for i, arg := range st.args {
-			args[i] = []byte(arg)
-		}
-		if st.once || !s.db.cacheStatements {
-			batch.ExecParams(st.sql, args, nil, nil, nil)
+	for _, sql := range fixed {
+		if !s.db.cacheStatements {
+			batch.ExecParams(sql, nil, nil, nil, nil)
 			continue
 		}
-		cached, err := conn.Prepare(ctx, st.sql, st.sql)
+		cached, err := conn.Prepare(ctx, sql, sql)
 		if err != nil {
 			return "", err
 		}
-		batch.ExecStatement(cached, args, nil, nil)
+		batch.ExecStatement(cached, nil, nil, nil)
 	}
+	batch.ExecParams(last, nil, nil, nil, nil)
 	var tag pgconn.CommandTag
 	results := conn.PgConn().ExecBatch(ctx, &batch)
 	for results.NextResult() {
@@ -96,11 +127,11 @@ func (s *session) Intact() error {
 }
 
 func (s *session) Prepare(ctx context.Context) error {
-	tag, err := s.pipeline(ctx,
-		// Only the role that prepared may finish, and the branch may have changed it.
-		step{sql: `SELECT set_config('role', $1, true)`, args: []string{s.db.role}},
-		step{sql: s.db.insertMark},
-		step{sql: "PREPARE TRANSACTION '" + s.name + "'", once: true})
+	if err := s.enter(ctx); err != nil {
+		return err
+	}
+	// Only the role that prepared may finish, and the branch may have changed it.
+	tag, err := s.pipeline(ctx, []string{s.db.restoreRole, s.db.insertMark}, "PREPARE TRANSACTION '"+s.name+"'")
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		switch {
 		case e.Code == notNullViolation && e.TableName == s.db.MarksTable:
@@ -120,6 +151,9 @@ func (s *session) Prepare(ctx context.Context) error {
 }
 
 func (s *session) Finish(ctx context.Context, commit bool) error {
+	if s.conn == nil {
+		return pgconn.ErrConnClosed
+	}
 	conn := s.conn.Conn().PgConn()
 	sql := "ROLLBACK"
 	switch {
@@ -128,11 +162,15 @@ func (s *session) Finish(ctx context.Context, commit bool) error {
 	case s.prepared:
 		sql = finishSQL(s.name, commit)
 	case conn.TxStatus() == 'I':
-		return nil // A refused PREPARE has rolled back.
+		return nil // It never began, or a refused PREPARE has rolled it back.
 	}
 	return conn.Exec(ctx, sql).Close()
 }
 
 // Release can leave it to the pool, which closes a connection unless it is idle.
 // A prepared transaction is no longer the session's.
-func (s *session) Release(bool) { s.conn.Release() }
+func (s *session) Release(bool) {
+	if s.conn != nil {
+		s.conn.Release()
+	}
+}

@@ -15,6 +15,7 @@ import (
 // table swings between empty and large, so a plan made for a scan would go bad.
 const ownSettings = `
 	SET default_transaction_isolation = 'read committed';
+	SET idle_in_transaction_session_timeout = '10s';
 	SET enable_seqscan = off; SET jit = off;
 	SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`
 
@@ -49,13 +50,14 @@ func (db *database) setUp(ctx context.Context) error {
 
 func (db *database) checkServer(ctx context.Context) error {
 	var version, slots int
+	var role string
 	var standby, fsync, skipsStandby bool
 	err := db.own.QueryRow(ctx, `SELECT
 		current_setting('server_version_num')::int, current_setting('max_prepared_transactions')::int,
 		pg_is_in_recovery(), current_setting('fsync')::bool, current_setting('role'),
 		current_setting('synchronous_standby_names') <> '' AND reset_val IN ('off', 'local')
 		FROM pg_settings WHERE name = 'synchronous_commit'`,
-	).Scan(&version, &slots, &standby, &fsync, &db.role, &skipsStandby)
+	).Scan(&version, &slots, &standby, &fsync, &role, &skipsStandby)
 	switch {
 	case err != nil:
 		return err
@@ -70,6 +72,7 @@ func (db *database) checkServer(ctx context.Context) error {
 	case skipsStandby:
 		return errors.New("synchronous_commit skips the synchronous standby, so a failover could undo half of a transaction: set synchronous_commit = on")
 	}
+	db.restoreRole = "SET LOCAL ROLE " + pgx.Identifier{role}.Sanitize() // "none" is the session's user
 	return nil
 }
 

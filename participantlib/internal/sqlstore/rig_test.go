@@ -4,6 +4,7 @@ package sqlstore_test
 
 import (
 	"context"
+	"flag"
 	"os"
 	"slices"
 	"strings"
@@ -25,6 +26,7 @@ func TestMain(m *testing.M) {
 	if plan := os.Getenv(victimVariable); plan != "" {
 		runVictim(plan)
 	}
+	_ = flag.Set("test.parallel", "8") // The tests mostly wait. The command line overrides this.
 	os.Exit(dbtest.Main(m))
 }
 

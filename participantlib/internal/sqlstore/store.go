@@ -24,6 +24,9 @@ const (
 	// idleSlack is added to a transaction's time left to give the time after
 	// which the server ends a silent session. A live owner acts before that.
 	idleSlack = time.Second
+	// verifyInterval spaces out the checks that commits are durable. Each costs a
+	// sync here and one in the cluster, however many commits it covers.
+	verifyInterval = 100 * time.Millisecond
 	// maxMarks bounds the keys in one statement.
 	maxMarks = 500
 )
@@ -61,6 +64,7 @@ type Store[S Session] struct {
 
 	mu        sync.Mutex
 	heldSince map[participantlib.BranchID]time.Time
+	verified  time.Time
 }
 
 // Register makes db a participant, and starts its recovery.
@@ -140,6 +144,9 @@ func (s *Store[S]) heldFor(id participantlib.BranchID) time.Duration {
 
 // Durable implements [participantlib.Store].
 func (s *Store[S]) Durable(ctx context.Context, ids []participantlib.BranchID) ([]participantlib.BranchID, error) {
+	if len(ids) < maxMarks {
+		s.pace(ctx)
+	}
 	var durable []participantlib.BranchID
 	for chunk := range slices.Chunk(marks(ids), maxMarks) {
 		found, err := s.marked(ctx, chunk, len(chunk))
@@ -149,6 +156,17 @@ func (s *Store[S]) Durable(ctx context.Context, ids []participantlib.BranchID) (
 		durable = append(durable, found...)
 	}
 	return durable, nil
+}
+
+func (s *Store[S]) pace(ctx context.Context) {
+	s.mu.Lock()
+	wait := max(0, verifyInterval-time.Since(s.verified))
+	s.verified = time.Now().Add(wait)
+	s.mu.Unlock()
+	select {
+	case <-ctx.Done():
+	case <-time.After(wait):
+	}
 }
 
 // Marked implements [participantlib.Marker].

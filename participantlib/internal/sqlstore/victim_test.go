@@ -110,7 +110,7 @@ func TestSiblingFreesTheRowsOfALostProcess(t *testing.T) {
 		t.Run(c.fate+string(c.stage), func(t *testing.T) {
 			onBoth(t, func(r *rig) {
 				// After the vote, the deadline is too far off to be what frees the rows.
-				timeout, total := 2*time.Second, 0
+				timeout, total := 5*time.Second, 0
 				if c.stage == afterVote {
 					timeout, total = 4*time.Minute, 1
 				}
