@@ -20,6 +20,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -123,9 +124,11 @@ func parse(pem [3][]byte) (*material, error) {
 		}
 		opts.Intermediates.AddCert(c)
 	}
-	if _, err := leaf.Verify(opts); err != nil {
+	chains, err := leaf.Verify(opts)
+	if err != nil {
 		return nil, err
 	}
+	m.claims.NotAfter = lastDay(chains)
 	if m.claims.Role == RoleMember {
 		opts.DNSName, opts.KeyUsages = memberDNSName, []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
 		if _, err := leaf.Verify(opts); err != nil {
@@ -133,6 +136,17 @@ func parse(pem [3][]byte) (*material, error) {
 		}
 	}
 	return m, nil
+}
+
+// lastDay is when the last chain breaks: an authority can expire before its leaf.
+func lastDay(chains [][]*x509.Certificate) (last time.Time) {
+	for _, chain := range chains {
+		end := slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
+		if end.After(last) {
+			last = end
+		}
+	}
+	return last
 }
 
 // trimLines forgives the indentation that PEM picks up when it is pasted.
@@ -152,7 +166,8 @@ func (id *Identity) latest() *material {
 	return id.current
 }
 
-// Claims returns what the certificate says of its holder.
+// Claims returns what the certificate says of its holder. NotAfter allows for
+// an authority that expires sooner.
 func (id *Identity) Claims() Claims { return id.latest().claims }
 
 // TLSConfig returns a configuration for one handshake, on either side: the
