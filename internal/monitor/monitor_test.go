@@ -1,0 +1,190 @@
+package monitor
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/commitserver"
+	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/kv"
+)
+
+type watched struct {
+	*Monitor
+	t    *testing.T
+	addr string
+}
+
+func watch(t *testing.T, c *testcluster.Cluster, i int, pprof bool) watched {
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	m := Start(listener, Config{Member: c.Servers[i], Identity: c.Identity(certs.RoleMember, "any"), Version: "v1", Pprof: pprof})
+	t.Cleanup(m.Close)
+	return watched{m, t, listener.Addr().String()}
+}
+
+func (w watched) request(method, host, path string) string {
+	w.t.Helper()
+	request, _ := http.NewRequestWithContext(w.t.Context(), method, "http://"+w.addr+path, nil)
+	request.Host, request.Close = host, true
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		w.t.Fatal(err)
+	}
+	defer response.Body.Close()
+	body, _ := io.ReadAll(response.Body)
+	return fmt.Sprintf("status %d: %s", response.StatusCode, body)
+}
+
+// shows waits for all the texts at once.
+func (w watched) shows(path string, texts ...string) {
+	w.t.Helper()
+	for began := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+		got, missing := w.request("GET", "", path), ""
+		for _, text := range texts {
+			if !strings.Contains(got, text) {
+				missing = text
+			}
+		}
+		if missing == "" {
+			return
+		} else if time.Since(began) > 30*time.Second {
+			w.t.Fatalf("%s lacks %q:\n%s", path, missing, got)
+		}
+	}
+}
+
+// put writes a key in two stores, and then commits or declines.
+func put(t *testing.T, client *participantlib.Client, stores []*kv.Store, end func(*participantlib.Tx, context.Context) error) {
+	t.Helper()
+	tx, err := client.Begin(t.Context())
+	for i := 0; err == nil && i < len(stores); i++ {
+		var b *kv.Branch
+		if b, err = stores[i].Join(t.Context(), tx); err == nil {
+			err = b.Put(t.Context(), tx.ID().String(), []byte("value"))
+		}
+	}
+	if err == nil {
+		err = end(tx, t.Context())
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestEachMemberCountsEachDecisionOnce(t *testing.T) {
+	t.Parallel()
+	c := testcluster.Start(t, testcluster.Options{Configure: func(_ int, c *commitserver.Config) { c.ElectionTimeout = time.Second }})
+	client := c.Connect()
+	var stores []*kv.Store
+	for _, name := range []string{"a", "b"} {
+		store, err := kv.Open(t.Context(), client, name, filepath.Join(t.TempDir(), name), kv.Options{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer store.Close()
+		stores = append(stores, store)
+	}
+	for range 5 {
+		put(t, client, stores, (*participantlib.Tx).Commit)
+	}
+	put(t, client, stores, (*participantlib.Tx).Decline)
+
+	leader := c.Leader()
+	follower := (leader + 1) % 3
+	counts := []string{"\noptcommit_commits_total 5\n", `optcommit_aborts_total{reason="declined"} 1` + "\n", `optcommit_aborts_total{reason="deadline"} 0`}
+	watch(t, c, leader, false).shows("/metrics", append(counts, "\noptcommit_leading 1", "confirmation_seconds_count 5\n")...)
+	watch(t, c, follower, false).shows("/metrics", append(counts, "\noptcommit_leading 0", "confirmation_seconds_count 0\n")...)
+
+	c.Restart(follower)
+	c.WaitReady()
+	w := watch(t, c, follower, false)
+	w.shows("/metrics", "\noptcommit_commits_total 0\n", "\noptcommit_retained_outcomes 6\n")
+	time.Sleep(100 * time.Millisecond) // the member notices that it is ready by polling, as the test does
+	put(t, client, stores, (*participantlib.Tx).Commit)
+	w.shows("/metrics", "\noptcommit_commits_total 1\n")
+}
+
+func TestReadinessSaysWhatFails(t *testing.T) {
+	t.Parallel()
+	c := testcluster.Start(t, testcluster.Options{})
+	w := watch(t, c, 0, false)
+	w.shows("/readyz", "status 200: ok")
+	c.Kill(2)
+	w.shows("/", "1 of 3 members not ready")
+	w.shows("/metrics", `optcommit_peer_ready{peer="m3"} 0`, `optcommit_peer_ready{peer="m2"} 1`)
+	c.Kill(1)
+	w.shows("/readyz", "status 503: no leader; cannot reach m2, m3")
+	w.shows("/", "Not ready: no leader")
+	w.shows("/livez", "status 200: ok")
+	c.Restart(1)
+	w.shows("/readyz", "status 200: ok")
+	w.Drain()
+	w.shows("/readyz", "status 503: shutting down")
+}
+
+func TestOnlyReadsFromThisMachineAreServed(t *testing.T) {
+	t.Parallel()
+	c := testcluster.Start(t, testcluster.Options{Members: 1})
+	plain, profiled := watch(t, c, 0, false), watch(t, c, 0, true)
+	for got, want := range map[string]string{
+		"1 " + plain.request("GET", "", "/debug/pprof/"):                   "status 404",
+		"2 " + profiled.request("GET", "", "/debug/pprof/heap?debug=1"):    "status 200",
+		"3 " + profiled.request("GET", "example.org", "/debug/pprof/heap"): "status 421",
+		"4 " + plain.request("POST", "", "/"):                              "status 405",
+		"5 " + plain.request("GET", "example.org:7400", "/"):               "status 421",
+		"6 " + plain.request("GET", "LocalHost:7400", "/"):                 "status 200",
+		"7 " + plain.request("GET", "[::1]", "/"):                          "status 200",
+		"8 " + plain.request("GET", "example.org", "/metrics"):             "status 200",
+		"9 " + plain.request("GET", "", "/page.js"):                        "status 200",
+	} {
+		if !strings.HasPrefix(got[2:], want) {
+			t.Errorf("request %.80s; want %s", got, want)
+		}
+	}
+}
+
+func TestThePageNamesBlockersAndKeepsTextAsText(t *testing.T) {
+	var page strings.Builder
+	err := pageTemplate.Execute(&page, view{
+		Status: admin.Status{Members: []admin.Member{{Name: "m1", Problem: "<script>", Applied: 1234567}}},
+		Stuck:  admin.Txns{Total: 2000, Txns: []admin.Txn{{State: admin.Unapplied, Branches: []admin.Branch{{Participant: "orders", Owing: true}}}}},
+	})
+	for _, want := range []string{"&lt;script&gt;", "1,234,567", "acknowledgement of orders", "the oldest 1 of 2,000"} {
+		if err != nil || !strings.Contains(page.String(), want) {
+			t.Errorf("%q is missing (%v)", want, err)
+		}
+	}
+}
+
+func TestRatesAndLatenciesCoverTheLastTenSeconds(t *testing.T) {
+	var samples []sample
+	for i := range uint64(21) {
+		late := max(i, 10) - 10 // 100 commits a second, and then 300
+		samples = append(samples, sample{time.Unix(int64(i), 0), commitserver.Stats{
+			Commits: 100*i + 200*late, Aborts: map[string]uint64{"conflict": 2 * i, "deadline": 0},
+			Confirmed: 100 * i, ConfirmTime: time.Duration(100*i+300*late) * time.Millisecond,
+			ConfirmedWithin: map[time.Duration]uint64{time.Millisecond: 100 * (i - late), 5 * time.Millisecond: 100*i - 2*late},
+		}})
+	}
+	a := summarize(samples)
+	got := fmt.Sprint(a.Commits.Rate, a.Commits.Total, a.Aborts.Rate, a.Reasons, []string{a.Mean, a.Median, a.P99})
+	if want := "300 4000 2 [{conflict 2 40}] [4.00 ms within 5 ms over 5 ms]"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+	if p := a.Commits.Points; !strings.HasPrefix(p, "101,67 ") || !strings.HasSuffix(p, " 120,0") {
+		t.Errorf("points %s", p)
+	}
+}
