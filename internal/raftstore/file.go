@@ -59,6 +59,7 @@ type file struct {
 	db      *bbolt.DB
 	writer  func(func() error) error
 	written atomic.Int64 // the number of the last write transaction
+	failure atomic.Pointer[error]
 }
 
 // openFile reads every record, and returns those of valueBucket.
@@ -145,9 +146,21 @@ type change struct {
 	digest digest
 }
 
-// update avoids bbolt's Update, which answers a panic by walking the damaged
-// file on a goroutine of its own, where a fault ends the process.
+// update makes no write after a failed one, since nobody knows what the file holds.
 func (f *file) update(do func(*change) error) error {
+	if failure := f.failure.Load(); failure != nil {
+		return *failure
+	}
+	err := f.transact(do)
+	if err != nil {
+		f.failure.Store(&err)
+	}
+	return err
+}
+
+// transact avoids bbolt's Update, which answers a panic by walking the damaged
+// file on a goroutine of its own, where a fault ends the process.
+func (f *file) transact(do func(*change) error) error {
 	return f.writer(func() error {
 		tx, err := f.begin(true)
 		if err != nil {

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/hashicorp/raft"
 	"go.etcd.io/bbolt"
@@ -79,6 +80,8 @@ func (s *Store) StoreLog(l *raft.Log) error { return s.StoreLogs([]*raft.Log{l})
 
 // StoreLogs implements raft.LogStore.
 func (s *Store) StoreLogs(logs []*raft.Log) error {
+	s.appending.Store(new(time.Now()))
+	defer s.appending.Store(nil)
 	if err := s.check("write", s.update(func(c *change) error {
 		log := c.tx.Bucket(logBucket)
 		log.FillPercent = 1 // nothing is inserted in the middle
@@ -96,6 +99,14 @@ func (s *Store) StoreLogs(logs []*raft.Log) error {
 		s.Appended(l)
 	}
 	return nil
+}
+
+// Appending returns how long the present call of StoreLogs has taken, or 0.
+func (s *Store) Appending() time.Duration {
+	if since := s.appending.Load(); since != nil {
+		return time.Since(*since)
+	}
+	return 0
 }
 
 // DeleteRange compacts the head of the log in steps. A conflicting tail goes in

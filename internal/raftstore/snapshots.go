@@ -3,6 +3,7 @@ package raftstore
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -14,8 +15,8 @@ import (
 	"github.com/optcommit/optcommit/internal/boltfile"
 )
 
-// snapshotKey is that of the last snapshot's index. The log that a follower had
-// before it installed one looks whole, so only this shows that it has gone.
+// snapshotKey is that of the last snapshot's index. A follower that has just
+// installed one has no log, so only this shows that the snapshot has gone.
 const snapshotKey = "Snapshot"
 
 // snapshots adds to Raft's file store, which checks a snapshot's contents, a
@@ -49,15 +50,15 @@ func (s *snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Co
 	if err != nil {
 		return nil, s.check(err)
 	}
-	out := &sink{file, s, index}
+	out := &sink{file, s, index, term}
 	_, err = out.Write(metaSum(index, term, c, configIndex))
 	return out, err
 }
 
 type sink struct {
 	raft.SnapshotSink
-	parent *snapshots
-	index  uint64
+	parent      *snapshots
+	index, term uint64
 }
 
 func (s *sink) Write(p []byte) (int, error) {
@@ -70,8 +71,33 @@ func (s *sink) Close() error {
 	if err == nil {
 		err = s.parent.store.Save(snapshotKey, logKey(s.index))
 	}
+	if err == nil {
+		err = s.parent.store.cover(s.index, s.term)
+	}
 	return s.parent.check(err)
 }
+
+// cover takes note of a durable snapshot. Unless the log has the snapshot's last
+// entry, the entries before that may have been overruled. Raft would keep some,
+// and as a leader hand them to a lagging follower as committed.
+func (s *Store) cover(index, term uint64) error {
+	first, err := s.FirstIndex()
+	if err == nil && first > 0 && first <= index {
+		var last raft.Log
+		if err = s.Read(index, &last); errors.Is(err, raft.ErrLogNotFound) || err == nil && last.Term != term {
+			err = s.Log.DeleteRange(first, index)
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err == nil && index > s.covered.Load() {
+		s.covered.Store(index)
+	}
+	return err
+}
+
+// Covered returns the last index that a snapshot covers, or 0.
+func (s *Store) Covered() uint64 { return s.covered.Load() }
 
 func (s *snapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	meta, r, err := s.FileSnapshotStore.Open(id)
@@ -93,15 +119,6 @@ func (s *snapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	}
 	meta.Size -= int64(len(sum))
 	return meta, r, nil
-}
-
-// SnapshotIndex returns the last index that a snapshot covers, or 0.
-func (s *Store) SnapshotIndex() (uint64, error) {
-	list, err := s.Snapshots.List()
-	if err != nil || len(list) == 0 {
-		return 0, err
-	}
-	return list[0].Index, nil
 }
 
 // removeUnfinished deletes snapshots that a crash cut short. Raft ignores them,

@@ -18,6 +18,8 @@ import (
 	"path/filepath"
 	"runtime"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -29,9 +31,13 @@ import (
 // FileName is that of the BoltDB file within the directory.
 const FileName = "raft.db"
 
+// cachedEntries covers those that a leader can have in flight.
+const cachedEntries = 256
+
 // Store implements raft.LogStore and raft.StableStore.
 type Store struct {
 	Snapshots raft.SnapshotStore
+	Log       raft.LogStore // the Store itself, behind a cache
 
 	// Failed is told of a full or damaged disk. Appended is told of each entry
 	// once it is synced. Set both before Raft starts.
@@ -39,6 +45,8 @@ type Store struct {
 	Appended func(*raft.Log)
 
 	*file
+	covered   atomic.Uint64
+	appending atomic.Pointer[time.Time] // since when; nil between appends
 
 	mu     sync.Mutex
 	values map[string][]byte // as in the file, where later damage could hide one
@@ -57,6 +65,7 @@ func Open(ctx context.Context, dir string, logger hclog.Logger) (*Store, error) 
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
 	s := &Store{file: f, values: values, Failed: func(error) {}, Appended: func(*raft.Log) {}}
+	s.Log, _ = raft.NewLogCache(cachedEntries, s) // fails only for a size of 0
 	files, err := raft.NewFileSnapshotStoreWithLogger(dir, 1, logger)
 	if err == nil {
 		s.Snapshots = &snapshots{files, s}
@@ -77,7 +86,7 @@ func (s *Store) verify() error {
 	if err := errors.Join(listErr, err); err != nil {
 		return err
 	}
-	var covered, needed uint64
+	var covered, term, needed uint64
 	if len(list) > 0 {
 		_, r, err := s.Snapshots.Open(list[0].ID)
 		if os.IsNotExist(err) {
@@ -86,7 +95,7 @@ func (s *Store) verify() error {
 			return err
 		}
 		_ = r.Close()
-		covered = list[0].Index
+		covered, term = list[0].Index, list[0].Term
 	}
 	if noted := s.values[snapshotKey]; len(noted) == 8 {
 		needed = binary.BigEndian.Uint64(noted)
@@ -94,7 +103,7 @@ func (s *Store) verify() error {
 	if needed = max(needed, max(first, 1)-1); covered < needed {
 		return fmt.Errorf("%w: the snapshot up to log entry %d is missing or unreadable", boltfile.ErrDamaged, needed)
 	}
-	return nil
+	return s.cover(covered, term) // a crash may have come first
 }
 
 // Close releases the directory.

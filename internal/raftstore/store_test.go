@@ -165,8 +165,7 @@ func snapshotFile(t *testing.T, dir, name string) string {
 	return found[0]
 }
 
-// installed is a follower's directory whose snapshot is ahead of its log, which
-// therefore looks whole without it.
+// installed is a follower's directory with a snapshot and no log.
 func installed(t *testing.T) string {
 	dir := used(t, 5)
 	s, err := open(t, dir)
@@ -250,7 +249,7 @@ func TestLogKeepsWhatRaftLeavesInIt(t *testing.T) {
 		{func(s *Store) error { takeSnapshot(t, s, 700); return s.DeleteRange(11, 600) }, "log 601 to 768 "},
 		{func(s *Store) error { return s.DeleteRange(750, 768) }, "log 601 to 749 "},
 		{func(s *Store) error { return s.StoreLogs([]*raft.Log{entry(749), entry(750)}) }, "log 601 to 750 "},
-		{func(s *Store) error { takeSnapshot(t, s, 900); return s.StoreLog(entry(901)) }, "log 601 to 901 "},
+		{func(s *Store) error { takeSnapshot(t, s, 900); return s.StoreLog(entry(901)) }, "log 901 to 901 "},
 		{func(s *Store) error { return s.DeleteRange(0, 901) }, "log 0 to 0 "},
 	} {
 		s, err := open(t, dir)
@@ -258,6 +257,45 @@ func TestLogKeepsWhatRaftLeavesInIt(t *testing.T) {
 		must(t, errors.Join(c.change(s), s.Close()))
 		if got, err := contents(t, dir); err != nil || !strings.Contains(got, c.want) {
 			t.Fatalf("got %.120s, %v; want %s", got, err, c.want)
+		}
+	}
+}
+
+func TestEntriesThatASnapshotMayHaveOverruledAreDropped(t *testing.T) {
+	for _, c := range []struct {
+		name                  string
+		last, term, wantFirst uint64
+	}{
+		{"the log leads to the snapshot", 15, 2, 1},
+		{"the log conflicts with it", 15, 1, 11},
+		{"the log ends before it", 5, 2, 0},
+	} {
+		for _, crash := range []bool{false, true} {
+			t.Run(fmt.Sprint(c.name, ", crash ", crash), func(t *testing.T) {
+				dir := scratch(t)
+				s, err := open(t, dir)
+				must(t, err)
+				for i := range c.last {
+					must(t, s.Log.StoreLog(&raft.Log{Index: i + 1, Term: c.term}))
+				}
+				if crash { // just after the snapshot is in place
+					s.writer = func(func() error) error { return io.ErrClosedPipe }
+				}
+				_, trans := raft.NewInmemTransport("")
+				sink, err := s.Snapshots.Create(1, 10, 2, raft.Configuration{}, 1, trans)
+				must(t, err)
+				if err = sink.Close(); crash {
+					must(t, s.Close())
+					s, err = open(t, dir)
+				}
+				must(t, err)
+				defer s.Close()
+				first, err := s.FirstIndex()
+				must(t, err)
+				if kept := s.Log.GetLog(3, new(raft.Log)) == nil; first != c.wantFirst || kept != (first == 1) || s.Covered() != 10 {
+					t.Errorf("the log starts at %d, entry 3 is served: %v, and %d are covered", first, kept, s.Covered())
+				}
+			})
 		}
 	}
 }

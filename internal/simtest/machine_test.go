@@ -79,12 +79,12 @@ func (m *machine) live() {
 		m.set(l, p)
 		err = p.wait()
 	}
+	m.set(l, nil) // also waits for a cut that is under way
 	// Nothing that the test does may stop a process for another cause.
 	if err != nil && ctx.Err() == nil && !errors.Is(err, errDisk) {
 		w.t.Errorf("%s stopped: %v", m.name, err)
 		sleep(ctx, 10*time.Second)
 	}
-	m.set(l, nil)
 	quit()
 	p.close(power)
 	_ = l.conn.Close()

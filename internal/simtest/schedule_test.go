@@ -137,6 +137,9 @@ func runSchedule(t *testing.T, seed uint64) tally {
 	}
 	time.Sleep(50 * time.Millisecond) // for a process whose disk has just failed to notice
 	commits := w.audit()
+	if n := w.installs.Load(); n > int64(faultsPerSchedule*len(w.members)*2) {
+		t.Errorf("%d snapshots were installed: a follower was sent them over and over", n)
+	}
 	return tally{1, faultsPerSchedule, commits, int(w.cascades.Load()), int(w.installs.Load())}
 }
 

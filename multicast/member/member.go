@@ -59,6 +59,7 @@ type Member[M any] struct {
 	local    optdelivery.Sender
 
 	proposing atomic.Pointer[term] // the last term, for the log store to signal
+	clients   atomic.Int32         // connections, but for those of members
 }
 
 // Start opens the data directory and begins to serve. It calls app once, before

@@ -28,17 +28,14 @@ func raftConfig(c Config, id string) *raft.Config {
 }
 
 func (m *Member[M]) startRaft() error {
-	logs, err := raft.NewLogCache(maxInFlight, m.store)
-	if err != nil {
-		return err
-	}
-	m.streams = newRaftStreams(m.ctx, m.peers, raftAddress(m.self.id, m.config.Advertise))
-	trans := newRaftTransport(m.streams, raftLogger(m.config.Logger))
-	err = inGoroutine(func() (err error) {
+	hung := func() bool { return m.store.Appending() > hungAfter*m.config.ElectionTimeout }
+	m.streams = newRaftStreams(m.ctx, m.peers, raftAddress(m.self.id, m.config.Advertise), hung)
+	trans := newRaftTransport(m.streams, m.store, raftLogger(m.config.Logger))
+	err := inGoroutine(func() (err error) {
 		if err := m.finishFounding(); err != nil {
 			return err
 		}
-		m.raft, err = raft.NewRaft(raftConfig(m.config, m.self.id), fsm[M]{m}, logs, m.store, m.store.Snapshots, trans)
+		m.raft, err = raft.NewRaft(raftConfig(m.config, m.self.id), fsm[M]{m}, m.store.Log, m.store, m.store.Snapshots, trans)
 		return err
 	})
 	if err != nil {
@@ -49,6 +46,7 @@ func (m *Member[M]) startRaft() error {
 		return fmt.Errorf("start Raft in %s: %w", m.config.Dir, err)
 	}
 	trans.raft.Store(m.raft)
+	m.workers.Go(trans.screen)
 	return nil
 }
 

@@ -2,6 +2,7 @@ package member
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"slices"
@@ -11,11 +12,18 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/raftstore"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
-const raftTimeout = 2 * time.Second
+const (
+	raftTimeout = 2 * time.Second
+	// hungAfter is the number of election timeouts that one append may take.
+	hungAfter = 10
+)
+
+var errHung = errors.New("this member's disk hangs")
 
 // raftStreams is a raft.StreamLayer on the connections between members.
 type raftStreams struct {
@@ -24,10 +32,11 @@ type raftStreams struct {
 	peers    *peers
 	addr     raft.ServerAddress
 	incoming chan net.Conn
+	hung     func() bool
 }
 
-func newRaftStreams(ctx context.Context, ps *peers, addr raft.ServerAddress) *raftStreams {
-	s := &raftStreams{peers: ps, addr: addr, incoming: make(chan net.Conn)}
+func newRaftStreams(ctx context.Context, ps *peers, addr raft.ServerAddress, hung func() bool) *raftStreams {
+	s := &raftStreams{peers: ps, addr: addr, incoming: make(chan net.Conn), hung: hung}
 	s.ctx, s.close = context.WithCancel(context.WithoutCancel(ctx))
 	return s
 }
@@ -49,6 +58,9 @@ func (s *raftStreams) Accept() (net.Conn, error) {
 }
 
 func (s *raftStreams) Dial(a raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	if s.hung() {
+		return nil, errHung
+	}
 	ctx, cancel := context.WithTimeout(s.peers.ctx, timeout)
 	defer cancel()
 	conn, err := s.peers.connection(ctx, a)
@@ -60,7 +72,21 @@ func (s *raftStreams) Dial(a raft.ServerAddress, timeout time.Duration) (net.Con
 	if err != nil {
 		return nil, err
 	}
-	return stream, nil
+	return outgoing{stream, s.hung}, nil
+}
+
+// outgoing falls silent while the disk hangs. Heartbeats touch no disk, so they
+// would keep a leader in place that can decide nothing.
+type outgoing struct {
+	net.Conn
+	hung func() bool
+}
+
+func (o outgoing) Write(p []byte) (int, error) {
+	if o.hung() {
+		return 0, errHung
+	}
+	return o.Conn.Write(p)
 }
 
 func (s *raftStreams) Close() error {
@@ -77,13 +103,15 @@ func (s *raftStreams) String() string  { return string(s.addr) }
 type raftTransport struct {
 	*raft.NetworkTransport
 	peers *peers
+	store *raftstore.Store
+	inbox chan raft.RPC
 	raft  atomic.Pointer[raft.Raft]
 }
 
 const raftPool = 3
 
-func newRaftTransport(s *raftStreams, logger hclog.Logger) *raftTransport {
-	return &raftTransport{peers: s.peers, NetworkTransport: raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+func newRaftTransport(s *raftStreams, store *raftstore.Store, logger hclog.Logger) *raftTransport {
+	return &raftTransport{peers: s.peers, store: store, inbox: make(chan raft.RPC), NetworkTransport: raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream:  s,
 		Logger:  logger,
 		MaxPool: raftPool,

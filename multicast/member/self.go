@@ -54,11 +54,7 @@ func readBirth(store *raftstore.Store) (*wire.Birth, error) {
 
 func hasLog(store *raftstore.Store) (bool, error) {
 	last, err := store.LastIndex()
-	if err != nil || last > 0 {
-		return true, err
-	}
-	last, err = store.SnapshotIndex()
-	return last > 0, err
+	return last > 0 || store.Covered() > 0, err
 }
 
 func loadSelf(store *raftstore.Store, name string) (*self, error) {

@@ -3,7 +3,6 @@ package member
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
@@ -13,7 +12,6 @@ import (
 )
 
 func (m *Member[M]) accept() {
-	var clients atomic.Int32
 	for {
 		conn, err := m.endpoint.Accept(m.ctx)
 		if err != nil {
@@ -22,8 +20,8 @@ func (m *Member[M]) accept() {
 		}
 		m.workers.Go(func() {
 			if conn.Claims.Role != certs.RoleMember {
-				defer clients.Add(-1)
-				if clients.Add(1) > maxConnections {
+				defer m.clients.Add(-1)
+				if m.clients.Add(1) > maxConnections {
 					conn.Close(transport.Refuse(wire.Code_CODE_LIMIT, "the member has its limit of %d connections", maxConnections))
 					return
 				}

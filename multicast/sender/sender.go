@@ -181,8 +181,10 @@ func (s *Sender) Send(ctx context.Context, payload []byte) (seq uint64, err erro
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.waitUntil(ctx, func() bool { return len(s.window) < wire.WindowMessages && s.size < wire.WindowBytes }); err != nil {
+	if err := s.waitUntil(ctx, func() bool { return len(s.window) < wire.WindowMessages && s.size < wire.WindowBytes }); errors.Is(err, ErrClosed) {
 		return 0, err
+	} else if err != nil {
+		return 0, fmt.Errorf("the sender has its limit of %d messages or %d bytes undelivered: %w", wire.WindowMessages, wire.WindowBytes, err)
 	}
 	s.window = append(s.window, payload)
 	s.size += len(payload)
