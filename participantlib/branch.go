@@ -49,7 +49,7 @@ func (b *Branch) Remaining() time.Duration {
 func (b *Branch) Enter() error {
 	b.tx.client.mu.Lock()
 	defer b.tx.client.mu.Unlock()
-	if err := b.tx.usable(); err != nil {
+	if err := b.tx.admitWork(); err != nil {
 		return err
 	}
 	if !b.machine.Enter() {

@@ -198,7 +198,7 @@ func (p *participant) open(tx *Tx) (b *Branch, fresh bool, err error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := tx.usable(); err != nil {
+	if err := tx.admitWork(); err != nil {
 		return nil, false, err
 	}
 	if i := slices.IndexFunc(tx.own, func(b *Branch) bool { return b.participant == p }); i >= 0 {

@@ -3,6 +3,7 @@ package participantlib
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"time"
 
@@ -26,8 +27,9 @@ const (
 //
 // If work fails, Run confirms what it read (see [Tx.Decline]) before it returns
 // the error, and retries if a read was taken back. So an error such as
-// "insufficient funds" can be acted on. The exception is an error from a store or
-// a call that has itself aborted the transaction: it is returned as it is.
+// "insufficient funds" can be acted on. If the reads cannot be confirmed, say
+// because a call failed, Run returns an [*AbortError] instead, with only the text
+// of work's error. An error that wraps the transaction's abort is returned as it is.
 func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error) error {
 	var started time.Duration
 	for backoff, setbacks := minBackoff, 0; ; backoff = min(2*backoff, maxBackoff) {
@@ -65,8 +67,9 @@ func attempt(ctx context.Context, tx *Tx, work func(context.Context, *Tx) error)
 		return nil, failure
 	}
 	abort, _ := errors.AsType[*AbortError](tx.Decline(ctx))
-	if abort != nil && abort.Reason == ReasonRequested && abort.Cause != nil {
-		return abort, abort // the wait was cut short, so the reads are not confirmed
+	if own, ok := errors.AsType[*AbortError](failure); abort == nil || ok && own.ID == abort.ID {
+		return abort, failure
 	}
-	return abort, failure
+	// The reads are not confirmed, so errors.Is must not find what rests on them.
+	return abort, fmt.Errorf("%w, so this is not confirmed: %s", abort, failure.Error())
 }

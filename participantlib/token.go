@@ -98,6 +98,8 @@ func (c *Client) Join(ctx context.Context, token string) (*Tx, error) {
 // Receipt ends a guest's work, and returns text, safe in a header, for the
 // caller's [Tx.AddReceipt]. It covers the guest's branches and those of its own
 // calls, or else carries the failure. On the initiator's handle it returns "".
+//
+// Work at a store after this is refused, and requests an abort.
 func (tx *Tx) Receipt() string {
 	if !tx.guest {
 		return ""

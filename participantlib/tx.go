@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/branch"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
 )
@@ -127,6 +128,20 @@ func (tx *Tx) usable() error {
 	return nil
 }
 
+// admitWork is usable, for work at a store. If a guest tries that after its
+// receipt, the initiator may never hear of the refusal, and would commit the rest.
+func (tx *Tx) admitWork() error {
+	err := tx.usable()
+	if tx.guest && tx.phase == submitted && tx.failure == nil && tx.state.answer.Verdict == txn.Pending {
+		if slices.ContainsFunc(tx.own, func(b *Branch) bool { return b.machine.State == branch.Working }) {
+			tx.fail(ReasonRefused, errors.New("work was tried after the receipt"))
+		} else {
+			tx.requestAbort(ReasonRefused, tx.list)
+		}
+	}
+	return err
+}
+
 func (tx *Tx) closedError() error {
 	return fmt.Errorf("transaction %s is %w to new work", tx.id, ErrClosed)
 }
@@ -198,9 +213,9 @@ func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
 	}
 	c, began := tx.client, time.Now()
 	c.mu.Lock()
-	if tx.phase == submitted && tx.failure == nil && !tx.state.answer.Final() {
-		c.mu.Unlock()
-		return c.Outcome(ctx, tx.ID())
+	if tx.phase == submitted {
+		defer c.mu.Unlock()
+		return tx.askAgain(ctx)
 	}
 	if tx.phase == open {
 		tx.closeList(ctx)
@@ -215,6 +230,23 @@ func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
 		err = tx.abandon(dryRun, err)
 	}
 	tx.finish(err, began)
+	return err
+}
+
+// askAgain is for each call after the one that closed the list, which has the
+// handle's watcher to itself and alone knows whether this is a dry run.
+func (tx *Tx) askAgain(ctx context.Context) error {
+	if err := tx.aborted(); err != nil || tx.state.answer.Verdict == txn.Committed && len(tx.state.branches) == 0 {
+		return err
+	}
+	c, w := tx.client, &watcher{wake: transport.NewSignal()}
+	c.watch(tx.id, w)
+	defer c.unwatch(w)
+	c.ask([]txn.ID{tx.id})
+	err := c.await(ctx, w)
+	if errors.Is(err, ErrForgotten) {
+		return &UnknownError{tx.ID(), ErrForgotten}
+	}
 	return err
 }
 

@@ -94,9 +94,10 @@ func (t transport) CloseIdleConnections() {
 // to find with [FromContext]. Other requests pass unchanged.
 //
 // The receipt is a header, so the handler must finish its work before it starts
-// its response. A status of 500 or above, or a panic, aborts the transaction. With
-// any other status the work stays, and the initiator decides. A bad token gets
-// 400, and a transaction that has already aborted 409.
+// its response: later work is refused, and requests an abort. A status of 500 or
+// above, or a panic before the response starts, aborts the transaction. With any
+// other status the work stays, and the initiator decides. A bad token gets 400,
+// and a transaction that has already aborted 409.
 func Middleware(client *participantlib.Client, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		tokens := r.Header.Values(tokenHeader)
