@@ -181,7 +181,7 @@ func (m mysqlBranch) QueryRow(ctx context.Context, query string, args ...any) Ro
 }
 
 func (m mysqlBranch) Query(ctx context.Context, each func(Row) error, query string, args ...any) error {
-	rows, err := m.b.QueryContext(ctx, query, args...)
+	rows, err := m.b.QueryContext(ctx, query, args...) //nolint:rowserrcheck // visit does.
 	if err != nil {
 		return err
 	}

@@ -48,7 +48,7 @@ func TestIgnoredStatementErrorStillAborts(t *testing.T) {
 			"lock timeout in a query": func(b sqlurl.Branch) {
 				blocker, err := r.admin.SQL.BeginTx(r.ctx, nil)
 				must(r, err)
-				defer blocker.Rollback()
+				defer func() { _ = blocker.Rollback() }()
 				_, err = blocker.ExecContext(r.ctx, "UPDATE accounts SET balance = 5 WHERE id = 4")
 				must(r, err)
 				// The first row arrives, and the error only while the rest is discarded.
@@ -128,7 +128,7 @@ func TestRollbackEndsAStatementThatWaitsForALock(t *testing.T) {
 		a := r.connect().open(participant, 2, sqlurl.Options{LockTimeout: 5 * time.Minute})
 		blocker, err := r.admin.SQL.BeginTx(r.ctx, nil)
 		must(r, err)
-		defer blocker.Rollback()
+		defer func() { _ = blocker.Rollback() }()
 		_, err = blocker.ExecContext(r.ctx, "UPDATE accounts SET balance = 5 WHERE id = 2")
 		must(r, err)
 
