@@ -31,14 +31,6 @@ const (
 	// site and then reach the finite transaction timeout.
 	outage        = 2 * time.Second
 	finiteTimeout = measure.Millis(time.Second)
-
-	// Runs with faults mostly wait, for timers and for this delay, so a few can
-	// share the machine.
-	faultDelay   = measure.Millis(5 * time.Millisecond)
-	faultClients = 16
-	faultRuns    = 4
-	// With so few accounts, all clients soon queue behind any lock that is stuck.
-	fewAccounts = 100
 )
 
 // Options shape the runs for speed.
@@ -126,9 +118,12 @@ func (r *Row) faulty(name string, result **experiment.Result, first, second faul
 	second.At, second.Lasts, second.Pick = first.At+outage, outage, 1
 	j.schedule = []faults.Fault{first, second}
 	s := &j.settings
-	s.Clients, s.Delay, s.ReplicaDelay = faultClients, faultDelay, faultDelay
 	s.Faults, s.Duration = []faults.Kind{first.Kind, second.Kind}, measure.Millis(2*outage)
 	return j
+}
+
+func (j *job) load(clients int, delay time.Duration) {
+	j.settings.Clients, j.settings.Delay, j.settings.ReplicaDelay = clients, measure.Millis(delay), measure.Millis(delay)
 }
 
 func (r *Row) kills() job {
@@ -138,15 +133,22 @@ func (r *Row) kills() job {
 		coordinator = initiator
 	}
 	j := r.faulty("kills", &r.Kills, coordinator, initiator)
-	j.settings.Keys = fewAccounts
+	// With so few accounts, all clients soon queue behind any lock that is stuck.
+	j.settings.Keys = 40
+	j.load(16, 5*time.Millisecond)
 	return j
 }
 
 func (r *Row) partitions() job {
 	cut := network.Filter{In: true, Out: true, Loss: 1}
-	return r.faulty("partitions", &r.Partitions,
-		faults.Fault{Kind: faults.Partition, Role: faults.Leader, Filter: cut},
-		faults.Fault{Kind: faults.Partition, Role: faults.Participant, Filter: cut})
+	j := r.faulty("partitions", &r.Partitions,
+		faults.Fault{Kind: faults.Partition, Role: faults.Participant, Filter: cut},
+		faults.Fault{Kind: faults.Partition, Role: faults.Leader, Filter: cut})
+	// Many slow transactions, so that the cut finds some in every phase. They start
+	// evenly, or shared syncs would keep them all in step.
+	j.load(64, 25*time.Millisecond)
+	j.settings.Rate, j.settings.Warmup = 150, measure.Millis(time.Second)
+	return j
 }
 
 // Run makes all runs, and calls progress, one call at a time, after each. It
@@ -156,17 +158,20 @@ func Run(ctx context.Context, o Options, progress func(done, total int, what str
 	if err != nil {
 		return nil, err
 	}
-	var jobs []job
+	// Runs with faults mostly wait, so a few can share the machine.
+	phases := []struct {
+		atOnce int
+		jobs   []job
+	}{{atOnce: 1}, {atOnce: 2}, {atOnce: 4}}
+	total := 0
 	for _, r := range table {
-		jobs = append(jobs, r.speed("hotspot", &r.Hotspot, o), r.speed("bank", &r.Bank, o))
-	}
-	alone := len(jobs)
-	for _, r := range table {
-		jobs = append(jobs, r.kills(), r.partitions())
-	}
-	for i := range jobs {
-		if err := jobs[i].settings.Complete(); err != nil {
-			return nil, err
+		for i, jobs := range [][]job{{r.speed("hotspot", &r.Hotspot, o), r.speed("bank", &r.Bank, o)}, {r.kills()}, {r.partitions()}} {
+			for _, j := range jobs {
+				if err := j.settings.Complete(); err != nil {
+					return nil, err
+				}
+				phases[i].jobs, total = append(phases[i].jobs, j), total+1
+			}
 		}
 	}
 	scratch, remove, err := proc.Scratch()
@@ -177,10 +182,10 @@ func Run(ctx context.Context, o Options, progress func(done, total int, what str
 
 	var mu sync.Mutex
 	done := 0
-	for phase, part := range [][]job{jobs[:alone], jobs[alone:]} {
+	for _, phase := range phases {
 		group, ctx := errgroup.WithContext(ctx)
-		group.SetLimit([]int{1, faultRuns}[phase])
-		for i, j := range part {
+		group.SetLimit(phase.atOnce)
+		for i, j := range phase.jobs {
 			group.Go(func() error {
 				if err := j.run(ctx, filepath.Join(scratch, strconv.Itoa(i))); err != nil {
 					return fmt.Errorf("%s, %s: %w", j.row.Name(), j.name, err)
@@ -188,7 +193,7 @@ func Run(ctx context.Context, o Options, progress func(done, total int, what str
 				mu.Lock()
 				defer mu.Unlock()
 				done++
-				progress(done, len(jobs), j.row.Name()+", "+j.name)
+				progress(done, total, j.row.Name()+", "+j.name)
 				return nil
 			})
 		}

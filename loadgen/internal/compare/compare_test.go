@@ -1,0 +1,44 @@
+package compare
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/loadgen/internal/experiment"
+	"github.com/optcommit/optcommit/loadgen/internal/faults"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+)
+
+func TestEachCellComesFromItsOwnRun(t *testing.T) {
+	table, err := rows([]string{"chain", " 3PC "})
+	if err != nil {
+		t.Fatal(err)
+	}
+	ms := func(n time.Duration) measure.Millis { return measure.Millis(n * time.Millisecond) }
+	for _, r := range table {
+		r.Hotspot = &experiment.Result{TPS: 1, LockHold: measure.Spread{P50: ms(2)}, PacketsPerCommit: 3, SyncsPerCommit: 4}
+		r.Bank = &experiment.Result{TPS: 5, Latency: measure.Spread{P50: ms(6)}, PacketsPerCommit: 7, SyncsPerCommit: 8}
+		r.Kills = &experiment.Result{FaultsByKind: map[faults.Kind]faults.Summary{faults.KillLeader: {WorstPause: ms(100)}, faults.KillInitiator: {WorstPause: ms(200)}}}
+		r.Partitions = new(experiment.Result)
+	}
+	broken := []checker.Violation{{Kind: checker.LostCommit}}
+	table[0].Partitions = &experiment.Result{Violations: 9, FirstViolations: broken}
+	table[2].Kills.FirstViolations = broken
+
+	var out strings.Builder
+	if err := Markdown(&out, Options{}, table); err != nil {
+		t.Fatal(err)
+	}
+	for _, want := range []string{
+		"| `chain` | 1 | 2.0 | 3.0 | 4.0 | 5 | 6.0 | 7.0 | 8.0 |\n",
+		"| `chain` | 0.10 | 0.20 | **no** (violations: 9) |\n",
+		"| `3pc` | 0.20 | 0.20 | yes |\n",
+		"| `3pc --quorum` | 0.20, **not atomic** |",
+	} {
+		if !strings.Contains(out.String(), want) {
+			t.Errorf("no %q in\n%s", want, &out)
+		}
+	}
+}
