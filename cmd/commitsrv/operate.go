@@ -15,6 +15,11 @@ import (
 	"github.com/optcommit/optcommit/internal/admin"
 )
 
+// operatorSocket is replaced by tests that run in virtual time.
+var operatorSocket = func(ctx context.Context) (net.PacketConn, error) {
+	return new(net.ListenConfig).ListenPacket(ctx, "udp", ":0")
+}
+
 // operator is one run of a command that speaks to a cluster as its admin.
 type operator struct {
 	*admin.Client
@@ -35,7 +40,7 @@ func operatorCommand(cmd *cobra.Command, do func(ctx context.Context, o *operato
 		if err != nil {
 			return err
 		}
-		conn, err := new(net.ListenConfig).ListenPacket(cmd.Context(), "udp", ":0")
+		conn, err := operatorSocket(cmd.Context())
 		if err != nil {
 			return err
 		}

@@ -1,7 +1,9 @@
 package admin_test
 
 import (
+	"context"
 	"flag"
+	"fmt"
 	"os"
 	"testing"
 	"time"
@@ -165,7 +167,7 @@ func TestUnsafeChangesAreRefused(t *testing.T) {
 		r.refused(r.admin.RemoveMember(r.ctx, "m9"), `no member is named "m9"`)
 		_, err := r.admin.Transfer(r.ctx, "m3")
 		r.refused(err, "not a voter that is ready")
-		r.refused(r.admin.AddMember(r.ctx, "m4", "127.0.0.9:7400"), "m4 at 127.0.0.9:7400")
+		r.refused(r.admin.AddMember(r.ctx, "m4", "127.0.0.9:7400"), "m4 at 127.0.0.9:7400: no answer")
 		r.refused(r.admin.AddMember(r.ctx, "m4", r.addrs["m2"]), "the member there is m2")
 		r.refused(r.admin.AddMember(r.ctx, "m 4", r.addrs["m2"]), "not valid")
 
@@ -207,6 +209,30 @@ func TestNewMemberVotesOnlyOnceCaughtUp(t *testing.T) {
 		r.await("m2 is back", func() bool { return r.servers["m1"].Status().Members[1].Reachable })
 		r.must(r.admin.AddMember(r.ctx, "m2", r.addrs["m2"]))
 		r.wantVoters("m1", "m2")
+	})
+}
+
+func TestRequestsUnderWayAreBoundedAndEndWithTheirCaller(t *testing.T) {
+	virtual(t, func(r *rig) {
+		r.found("m1")
+		results := make(chan error)
+		ctx, leave := context.WithCancel(r.ctx)
+		defer leave()
+		const callers = 16
+		for i := range callers {
+			c := r.operator(fmt.Sprint("caller", i), "m1")
+			go func() { results <- c.AddMember(ctx, "m2", "127.0.0.9:7400") }()
+		}
+		time.Sleep(200 * time.Millisecond)
+		_, err := r.admin.Status(r.ctx)
+		r.refused(err, "limit of 16 operator requests")
+		leave()
+		for range callers {
+			<-results
+		}
+		time.Sleep(200 * time.Millisecond)
+		_, err = r.admin.Status(r.ctx)
+		r.must(err)
 	})
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/transport"
@@ -89,7 +90,8 @@ func (c *Client) order(ctx context.Context, r *wire.AdminRequest) (*wire.AdminRe
 var errRefused = errors.New("the cluster refuses this caller")
 
 // survey asks the seeds for their status, and the members that they name, until
-// a leader answers or all have had their chance.
+// all have had their chance. Once a leader has answered that chance is brief, but
+// it is there because the leader may be a remnant from before a recovery.
 func (c *Client) survey(ctx context.Context) (string, Status, error) {
 	type result struct {
 		addr  string
@@ -119,14 +121,17 @@ func (c *Client) survey(ctx context.Context) (string, Status, error) {
 	var best result
 	var problems []string
 	refused := true
-	for i := 0; i < len(asked) && !best.reply.GetStatus().GetLeading(); i++ {
+	for i, began := 0, time.Now(); i < len(asked); i++ {
 		r := <-results
 		if r.err != nil {
 			problems, refused = append(problems, fmt.Sprintf("\n  %s: %v", r.addr, r.err)), refused && transport.Lasting(r.err)
 			continue
 		}
-		if s := r.reply.Status; best.reply == nil || s.Leading || s.Applied > best.reply.Status.Applied {
+		if best.reply == nil || better(r.reply.Status, best.reply.Status) {
 			best = r
+		}
+		if r.reply.Status.Leading {
+			defer time.AfterFunc(max(time.Since(began), transport.PingInterval), cancel).Stop()
 		}
 		for _, m := range r.reply.Status.Members {
 			ask(m.Address)
@@ -139,6 +144,16 @@ func (c *Client) survey(ctx context.Context) (string, Status, error) {
 	}
 	c.chosen, c.view = best.addr, decodeStatus(best.reply.Status)
 	return c.chosen, c.view, nil
+}
+
+func better(a, b *wire.StatusReport) bool {
+	switch {
+	case a.Recoveries != b.Recoveries:
+		return a.Recoveries > b.Recoveries
+	case a.Leading != b.Leading:
+		return a.Leading
+	}
+	return a.Applied > b.Applied
 }
 
 const maxSurveyed = 32 // beside the seeds

@@ -1,6 +1,9 @@
 package member
 
 import (
+	"context"
+	"errors"
+	"os"
 	"slices"
 	"time"
 
@@ -55,7 +58,9 @@ func (m *Member[M]) Status() Status {
 		} else if p := m.peers.all[server.Address]; p != nil {
 			view.Reachable = p.conn != nil && time.Since(p.heard) < 5*transport.PingInterval+m.config.ElectionTimeout
 			view.Ready, view.Applied = view.Reachable && p.status.Ready, p.status.Applied
-			if p.problem != nil {
+			if errors.Is(p.problem, context.DeadlineExceeded) || errors.Is(p.problem, os.ErrDeadlineExceeded) {
+				view.Problem = "no answer"
+			} else if p.problem != nil {
 				view.Problem = p.problem.Error()
 			}
 		}
