@@ -266,6 +266,10 @@ func (tx *Tx) closeList(ctx context.Context) {
 // start has the branches prepared: those here directly, and others by the leader.
 func (tx *Tx) start(dryRun bool) {
 	c := tx.client
+	if c.ctx.Err() != nil {
+		tx.fail(ReasonRequested, fmt.Errorf("the client is %w", ErrClosed))
+		return
+	}
 	if len(tx.list) == 0 || slices.ContainsFunc(tx.list, func(b txn.Branch) bool { return b.Process != c.process }) {
 		request := &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: tx.list, DryRun: dryRun}
 		if _, err := c.sender.Send(ended, request.Encode()); err != nil {

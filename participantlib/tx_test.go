@@ -85,3 +85,14 @@ func TestRunRollsBackOnAPanicAndObserveSeesEachAttempt(t *testing.T) {
 		}
 	})
 }
+
+func TestCommitOnAClosedClientAbortsAndSaysWhy(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		app, a := w.node(""), w.node("a")
+		tx := app.write("x", a)
+		w.must(app.Close())
+		err := tx.Commit(w.ctx)
+		wantAbort(t, err, participantlib.ReasonRequested)
+		wantIs(t, err, participantlib.ErrClosed)
+	})
+}
