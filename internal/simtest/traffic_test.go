@@ -118,7 +118,8 @@ func (w *world) call(ctx context.Context, from *process, tx *participantlib.Tx, 
 	to := s.at.running()
 	if to == nil {
 		return "", errNoReply
-	} else if to == from {
+	}
+	if to == from {
 		return access(ctx, to.store, tx, s)
 	}
 	token, err := tx.Token()

@@ -59,7 +59,8 @@ type Config struct {
 	Join bool
 
 	// ElectionTimeout is the silence after which a follower may stand for
-	// election. Keep it above four round trips between members. Default: 200 ms.
+	// election. Keep it above four round trips between members. A leader whose
+	// disk takes ten times as long over one write is replaced. Default: 200 ms.
 	ElectionTimeout time.Duration
 	// SnapshotEntries is the number of log entries between snapshots; a quarter
 	// as many are kept for followers that lag. Default: 16,384.
