@@ -54,7 +54,7 @@ func (c *Client) await(ctx context.Context, w *watcher) error {
 	now, _ := c.sender.Now()
 	w.giveUp = time.Now().Add(min(max(s.id.Deadline()-now, 0), txn.MaxAhead) + lateGrace)
 	var why error
-	for why == nil && (s.answer.Verdict == txn.Pending || s.answer.Verdict == txn.Committed && len(s.branches) > 0) {
+	for why == nil && w.waiting() {
 		c.mu.Unlock()
 		select {
 		case <-w.wake:

@@ -148,3 +148,18 @@ func TestSiblingFinishesTheBranchesOfADeadProcess(t *testing.T) {
 		}
 	})
 }
+
+func TestOutcomeDoesNotWaitForASlowStoreButCommitDoes(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		_, both := siblings(w)
+		tx := both[0].begin()
+		w.must(both[0].work(w.ctx, tx))
+		result := w.commitAsync(tx)
+		w.must(both[0].Outcome(w.ctx, tx.ID()))
+		decided := time.Now()
+		w.must(<-result)
+		if applying := time.Since(decided); applying != 100*time.Millisecond {
+			t.Errorf("Commit returned %v after Outcome, want the time that the store takes", applying)
+		}
+	})
+}

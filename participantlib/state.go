@@ -37,6 +37,13 @@ type watcher struct {
 	wake   transport.Signal
 	tx     *Tx       // if it is a handle's
 	giveUp time.Time // if set, wake is raised from then on
+	local  bool      // of a commit, it also awaits the branches in this process
+}
+
+// waiting reports whether w has yet to get what it awaits.
+func (w *watcher) waiting() bool {
+	s := w.state
+	return s.answer.Verdict == txn.Pending || w.local && s.answer.Verdict == txn.Committed && len(s.branches) > 0
 }
 
 func (c *Client) watch(id txn.ID, w *watcher) {
@@ -61,7 +68,7 @@ func (c *Client) dropBranch(b *Branch) {
 	s := b.tx.state
 	s.branches = slices.DeleteFunc(s.branches, func(other *Branch) bool { return other == b })
 	if len(s.branches) == 0 {
-		s.wakeAll()
+		s.wakeReady()
 		c.tidy(s)
 	}
 }
@@ -75,9 +82,11 @@ func (c *Client) tidy(s *state) {
 	}
 }
 
-func (s *state) wakeAll() {
+func (s *state) wakeReady() {
 	for _, w := range s.watchers {
-		w.wake.Raise()
+		if !w.waiting() {
+			w.wake.Raise()
+		}
 	}
 }
 
@@ -179,10 +188,7 @@ func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
 			w.tx.failure = &AbortError{ID: ID(id), Reason: Reason(a.Reason)}
 		}
 	}
-	// A commit wakes its watchers once the branches here have applied it.
-	if a.Verdict != txn.OptCommitted && (a.Verdict != txn.Committed || len(s.branches) == 0) {
-		s.wakeAll()
-	}
+	s.wakeReady()
 	return lenders
 }
 

@@ -80,7 +80,7 @@ func (c *Client) begin(ctx context.Context, started time.Duration) (*Tx, error) 
 
 func (c *Client) newTx(id txn.ID, started time.Duration) *Tx {
 	tx := &Tx{client: c, id: id, started: started, began: time.Now()}
-	tx.watcher = watcher{tx: tx, wake: transport.NewSignal()}
+	tx.watcher = watcher{tx: tx, wake: transport.NewSignal(), local: true}
 	return tx
 }
 
@@ -239,7 +239,7 @@ func (tx *Tx) askAgain(ctx context.Context) error {
 	if err := tx.aborted(); err != nil || tx.state.answer.Verdict == txn.Committed && len(tx.state.branches) == 0 {
 		return err
 	}
-	c, w := tx.client, &watcher{wake: transport.NewSignal()}
+	c, w := tx.client, &watcher{wake: transport.NewSignal(), local: true}
 	c.watch(tx.id, w)
 	defer c.unwatch(w)
 	c.ask([]txn.ID{tx.id})
