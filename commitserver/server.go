@@ -66,8 +66,9 @@ type Config struct {
 	// log. Defaults: 2 minutes and 1,000,000.
 	Retention   time.Duration
 	MaxRetained int
-	// SnapshotEntries is the number of log entries between snapshots; a quarter
-	// as many are kept for followers that lag. Default: 16,384.
+	// SnapshotEntries is the number of log entries between snapshots, or fewer
+	// if they reach 64 MiB; a quarter as many are kept for followers that lag.
+	// Default: 16,384.
 	SnapshotEntries uint64
 
 	// Logger receives Raft's output too. The zero value logs nothing.
@@ -142,7 +143,7 @@ func (s *Server) Close() error {
 // Shutdown hands over leadership if it can before ctx ends, and then closes.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.stop()
-	if status := s.member.Status(); status.Leading && len(status.Members) > 1 {
+	if status := s.member.Status(); status.Leader == status.Name && len(status.Members) > 1 {
 		if err := s.member.TransferLeadership(ctx, ""); err != nil {
 			s.config.Logger.Warn().Err(err).Msg("stopping without a successor")
 		} else {

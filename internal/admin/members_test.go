@@ -43,6 +43,33 @@ func TestRollingRestartPausesBriefly(t *testing.T) {
 	})
 }
 
+// A new leader's news of its followers is from the time without a leader, and
+// its predecessor may still look alive.
+func TestLeaderHandsOverEvenJustAfterItsElection(t *testing.T) {
+	virtual(t, func(r *rig) {
+		r.found("m1", "m2", "m3")
+		r.lead("m1")
+		r.kill("m1")
+		var elected string
+		for elected == "" {
+			time.Sleep(time.Millisecond)
+			for name, s := range r.servers {
+				if s.Status().Leader == name {
+					elected = name
+				}
+			}
+		}
+		term := r.servers[elected].Status().Term
+		r.must(r.servers[elected].Shutdown(r.ctx))
+		r.kill(elected)
+		for name, s := range r.servers {
+			if status := s.Status(); status.Leader != name || status.Term != term+1 {
+				r.Fatalf("%s did not take over: %+v", name, status)
+			}
+		}
+	})
+}
+
 func TestMeasureRollingRestart(t *testing.T) {
 	if !*soak {
 		t.Skip("needs -soak")

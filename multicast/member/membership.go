@@ -46,6 +46,22 @@ func (s Status) find(name string) (Peer, bool) {
 	return s.Members[i], true
 }
 
+// consult returns the status once this member leads and check passes. It gives
+// that a moment, because just after an election the leader has yet to catch up,
+// and its news of the others is from when they had no leader.
+func (m *Member[M]) consult(ctx context.Context, check func(Status) error) (Status, error) {
+	for began := time.Now(); ; {
+		status, err := m.Status(), ErrNotLeader
+		if status.Leading {
+			err = check(status)
+		}
+		if err == nil || status.Leader != status.Name || time.Since(began) > 3*transport.PingInterval+m.config.ElectionTimeout ||
+			!transport.Sleep(ctx, 5*time.Millisecond) {
+			return status, err
+		}
+	}
+}
+
 // checkQuorum refuses a set of members whose ready voters are no majority.
 func checkQuorum(members []Peer) error {
 	voters, ready := 0, 0
@@ -117,16 +133,15 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 // RemoveMember takes a member out of the group, unless that would lose the
 // quorum. Asked to remove itself, the leader hands over and returns ErrNotLeader.
 func (m *Member[M]) RemoveMember(ctx context.Context, name string) error {
-	status := m.Status()
-	if !status.Leading {
-		return ErrNotLeader
+	status, err := m.consult(ctx, func(s Status) error {
+		return checkQuorum(slices.DeleteFunc(slices.Clone(s.Members), func(p Peer) bool { return p.Name == name }))
+	})
+	if err != nil {
+		return err
 	}
 	p, listed := status.find(name)
 	if !listed {
 		return fmt.Errorf("no member is named %q", name)
-	}
-	if err := checkQuorum(slices.DeleteFunc(status.Members, func(p Peer) bool { return p.Name == name })); err != nil {
-		return err
 	}
 	if name == status.Name {
 		if err := m.TransferLeadership(ctx, ""); err != nil {
@@ -140,24 +155,44 @@ func (m *Member[M]) RemoveMember(ctx context.Context, name string) error {
 // TransferLeadership hands over to the named voter or, given "", to the ready
 // one that is furthest on. It returns nil only once that member leads.
 func (m *Member[M]) TransferLeadership(ctx context.Context, name string) error {
-	status := m.Status()
-	if !status.Leading {
-		return ErrNotLeader
+	for try := 1; ; try++ {
+		var target Peer
+		// Raft takes no entries while it waits for the target, which for a dead
+		// one is seconds. So the target must first show that it is alive.
+		began := time.Now()
+		status, err := m.consult(ctx, func(s Status) (err error) {
+			if target, err = s.successor(name); err == nil && target.heard.Before(began) {
+				err = fmt.Errorf("member %s has fallen silent", target.Name)
+			}
+			return err
+		})
+		if err != nil || target.Name == status.Name {
+			return err
+		}
+		// Raft allows one election timeout, which a stall on either side can use up.
+		if err = m.handOver(ctx, target); err == nil || try == 3 || ctx.Err() != nil || m.raft.State() != raft.Leader {
+			return err
+		}
 	}
-	if name == status.Name {
-		return nil
-	}
-	var target Peer // Raft's own choice could be a dead member
-	for _, p := range status.Members {
-		if p.Voter && p.Ready && p.Name != status.Name && (name == "" || name == p.Name) && p.Applied >= target.Applied {
+}
+
+// successor chooses for Raft, whose own choice could be a dead member.
+func (s Status) successor(name string) (target Peer, err error) {
+	for _, p := range s.Members {
+		alive := p.Ready && time.Since(p.heard) < 2*transport.PingInterval
+		if p.Voter && alive && (name == p.Name || name == "" && p.Name != s.Name) && p.Applied >= target.Applied {
 			target = p
 		}
 	}
 	if target.Name == "" && name == "" {
-		return errors.New("no other voter is ready to lead")
+		err = errors.New("no other voter is ready to lead")
 	} else if target.Name == "" {
-		return fmt.Errorf("%q is not a voter that is ready to lead", name)
+		err = fmt.Errorf("%q is not a voter that is ready to lead", name)
 	}
+	return target, err
+}
+
+func (m *Member[M]) handOver(ctx context.Context, target Peer) error {
 	err := m.await(ctx, func() raft.Future {
 		return m.raft.LeadershipTransferToServer(raft.ServerID(target.id), raftAddress(target.id, target.Address))
 	})

@@ -126,7 +126,10 @@ func (m *Member[M]) compact() {
 		if grown.entries < m.config.SnapshotEntries && grown.bytes < snapshotBytes {
 			continue
 		}
-		if err := m.raft.Snapshot().Error(); err != nil && m.ctx.Err() == nil {
+		// Raft keeps a number of entries, which when they are large is too many.
+		tuning := m.raft.ReloadableConfig()
+		tuning.TrailingLogs = max(1, min(grown.entries, m.config.SnapshotEntries)/4)
+		if err := errors.Join(m.raft.ReloadConfig(tuning), m.raft.Snapshot().Error()); err != nil && m.ctx.Err() == nil {
 			m.config.Logger.Warn().Err(err).Msg("snapshot not taken")
 		}
 	}

@@ -37,7 +37,8 @@ type Peer struct {
 	Applied   uint64
 	Problem   string // why it is not reachable
 
-	id string
+	id    string
+	heard time.Time
 }
 
 // Status returns the present view.
@@ -54,10 +55,10 @@ func (m *Member[M]) Status() Status {
 		id, addr := splitAddress(server.Address)
 		view := Peer{id: id, Name: nameOf(id), Address: addr, Voter: server.Suffrage == raft.Voter}
 		if id == m.self.id {
-			view.Reachable, view.Ready, view.Applied = true, own.Ready, own.Applied
+			view.Reachable, view.Ready, view.Applied, view.heard = true, own.Ready, own.Applied, time.Now()
 		} else if p := m.peers.all[server.Address]; p != nil {
 			view.Reachable = p.conn != nil && time.Since(p.heard) < 5*transport.PingInterval+m.config.ElectionTimeout
-			view.Ready, view.Applied = view.Reachable && p.status.Ready, p.status.Applied
+			view.Ready, view.Applied, view.heard = view.Reachable && p.status.Ready, p.status.Applied, p.heard
 			if errors.Is(p.problem, context.DeadlineExceeded) || errors.Is(p.problem, os.ErrDeadlineExceeded) {
 				view.Problem = "no answer"
 			} else if p.problem != nil {
