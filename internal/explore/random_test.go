@@ -14,10 +14,11 @@ import (
 
 var (
 	seeds   = flag.Uint64("seeds", 2000, "how many random runs to make")
+	from    = flag.Uint64("from", 1, "the first of their seeds")
 	oneSeed = flag.Uint64("seed", 0, "make only this random run, and print its steps")
 )
 
-const maxSteps = 20_000 // the longest runs take a few hundred
+const maxSteps = 20_000 // far more than a run that ends takes
 
 // kindOfRun is a seed's mode, or "mixed" if each store has its own.
 func kindOfRun(seed uint64) (name string, mode int) {
@@ -189,7 +190,7 @@ func TestRandomRunsKeepThePromises(t *testing.T) {
 		return
 	}
 	cascades, commits, aborts := map[string]int{}, 0, 0
-	for seed := uint64(1); seed <= *seeds; seed++ {
+	for seed := *from; seed < *from+*seeds; seed++ {
 		r := newRun(seed, nil)
 		if v := catch(r.play); v != "" {
 			t.Fatalf("violation: %s\nto see the steps: go test ./internal/explore -run Random -seed %d", v, seed)

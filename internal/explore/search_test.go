@@ -87,6 +87,9 @@ func (s *search) settle(w *world, faults uint8) {
 			w.deliver(defDeliverMove)
 		} else if i := slices.IndexFunc(w.network, func(m *message) bool { return w.timeless(m, faults) }); i >= 0 {
 			w.deliver(w.take(i))
+		} else if i := slices.IndexFunc(w.nodes[firstStore:], onlyOutcomesToSync); i >= 0 && faults == 0 {
+			// With no crash to come, that only sends "applied", which can be slow too.
+			w.deliver(w.nodes[firstStore+i].own[0])
 		} else {
 			break
 		}
@@ -98,6 +101,11 @@ func (s *search) settle(w *world, faults uint8) {
 	}
 }
 
+func onlyOutcomesToSync(c *cell) bool {
+	s := c.node.(*store)
+	return s.dirty && !slices.ContainsFunc(s.branches, func(b *work) bool { return b.syncing })
+}
+
 func (w *world) timeless(m *message, faults uint8) bool {
 	switch node, g := m.node(), w.group(); {
 	case node == clientsNode:
@@ -105,8 +113,9 @@ func (w *world) timeless(m *message, faults uint8) bool {
 		in := w.clients().txns[m.to%100]
 		return in.submitted || in.ended
 	case node == groupNode && m.command.Op == txn.OpApplied:
-		// It matters only to forgetting, and without a fault time will wait.
-		return !g.cutOff && faults == 0 && g.clock < w.plan.txns[0].deadline
+		// It matters only to a vote that may find its lender forgotten. Without
+		// a fault, time will wait.
+		return !g.cutOff && faults == 0 && (g.clock < w.plan.txns[0].deadline || g.committed|g.aborted == 1<<len(w.plan.txns)-1)
 	case node == groupNode:
 		// It only has the outcome repeated, as a question would at any later time.
 		return !g.cutOff && (g.committed | g.aborted).has(index(m.command.Txn))
@@ -242,6 +251,7 @@ func TestEveryInterleavingKeepsThePromises(t *testing.T) {
 		faults, variants = 2, []variant{
 			{"writers in opposite orders", []op{{1, 0, true}, {0, 0, true}}},
 			{"a reader at one store", []op{{0, 0, false}}},
+			{"a reader at both stores", []op{{0, 0, false}, {1, 0, false}}},
 		}
 	}
 	for _, c := range variants {
