@@ -34,7 +34,11 @@ func (s *raftSink) Accept(_ string, level hclog.Level, msg string, args ...any) 
 		if f, ok := args[i+1].(hclog.Format); ok && len(f) > 0 {
 			value = fmt.Sprintf(fmt.Sprint(f[0]), f[1:]...)
 		}
-		e = e.Str(fmt.Sprint(args[i]), value)
+		key := fmt.Sprint(args[i])
+		if key == zerolog.TimestampFieldName { // Raft's "time" is a duration
+			key = "elapsed"
+		}
+		e = e.Str(key, value)
 	}
 	e.Str("component", "raft").Msg(msg)
 }
