@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -30,7 +31,7 @@ func readConfig(path string, flags *pflag.FlagSet, pathKeys ...string) error {
 	if err := toml.Unmarshal(text, new(map[string]any)); err != nil {
 		if at, ok := errors.AsType[*toml.DecodeError](err); ok {
 			line, _ := at.Position()
-			return fmt.Errorf("%s, line %d: %w (write each setting as key = \"value\")", path, line, err)
+			return fmt.Errorf("%s, line %d: %w (%s)", path, line, err, syntaxHint(text, line))
 		}
 		return fmt.Errorf("%s: %w", path, err)
 	}
@@ -76,6 +77,18 @@ func readConfig(path string, flags *pflag.FlagSet, pathKeys ...string) error {
 		seen[key] = line
 	}
 	return parser.Error()
+}
+
+// syntaxHint names the causes that cannot be seen in an editor.
+func syntaxHint(text []byte, line int) string {
+	lines := strings.Split(string(text), "\n")
+	switch written := lines[max(1, min(line, len(lines)))-1]; {
+	case !utf8.ValidString(written):
+		return "save the file as UTF-8"
+	case strings.ContainsAny(written, "\u00a0\u200b\u3000“”‘’"):
+		return "the line has a curly quote or an unusual space: type it again"
+	}
+	return `write each setting as key = "value"`
 }
 
 func readConfigText(path string) ([]byte, error) {

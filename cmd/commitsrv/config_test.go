@@ -109,6 +109,15 @@ func TestConfigMistakesAreNamedWithTheirLine(t *testing.T) {
 	}
 }
 
+func TestInvisibleMistakesAreNamed(t *testing.T) {
+	for line, want := range map[string]string{"# Z\xfcrich": "save the file as UTF-8", "join\u00a0= true": "unusual space", "http = “off”": "curly quote"} {
+		_, err := settingsOf("--config", writeConfig(t, t.TempDir(), cleanConfig+line))
+		if err == nil || !strings.Contains(err.Error(), "line 13") || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v", line, err)
+		}
+	}
+}
+
 func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
 	t.Setenv("OPTCOMMIT_CONFIG", writeConfig(t, t.TempDir(), cleanConfig))
 	t.Setenv("OPTCOMMIT_NAME", "from-environment")

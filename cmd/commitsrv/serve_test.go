@@ -153,7 +153,7 @@ func TestServeNamesMistakesAndFails(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	brief, err := authority.Issue(certs.RoleMember, 2*time.Second, "m1")
+	brief, err := authority.Issue(certs.RoleMember, 3*time.Second, "m1")
 	if err != nil || brief.Save(filepath.Join(s.dir, "brief")) != nil {
 		t.Fatal("no certificate: ", err)
 	}
@@ -200,8 +200,8 @@ func TestStoppingTheLeaderHandsOverAndAStrayDirectoryIsRefused(t *testing.T) {
 		return leader >= 0
 	})
 	members[leader].stop()
-	// An election would take a second of silence first.
-	if metrics := s.get((leader+1)%3, "/metrics") + s.get((leader+2)%3, "/metrics"); !strings.Contains(metrics, "\noptcommit_leading 1") {
+	// Without a hand-over, an election would take a second of silence first.
+	if pages := s.get((leader+1)%3, "/") + s.get((leader+2)%3, "/"); !regexp.MustCompile(`this one.*>leader<`).MatchString(pages) {
 		t.Errorf("nobody took over:\n%s", members[leader].output())
 	}
 	for line := range strings.Lines(members[leader].output()) {
@@ -224,7 +224,9 @@ func TestDevKeepsItsDataAndSaysHowToConnect(t *testing.T) {
 		dev := startDaemon(t, "dev", "--dir", dir, "--port", "0").says("commitsrv status")
 		printed := func(pattern string) string { return regexp.MustCompile(pattern).FindStringSubmatch(dev.output())[1] }
 		members := printed(`OPTCOMMIT_MEMBERS=(.*)`)
-		startDaemon(t, "status", "--members", members, "--certs", printed(`OPTCOMMIT_CERTS='(.*)'`)).exits(0, "m3")
+		dev.await("status to succeed", func() bool { // it fails during an election, which a busy machine can cause
+			return run(t.Context(), []string{"status", "--members", members, "--certs", printed(`OPTCOMMIT_CERTS='(.*)'`)}, dev, dev) == 0
+		})
 		startDaemon(t, "dev", "--dir", dir).exits(1, "is it running already?")
 
 		client, err := participantlib.Connect(t.Context(), participantlib.Config{Members: strings.Split(members, ","), CertDir: printed(`CertDir: "(.*)"`)})

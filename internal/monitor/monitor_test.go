@@ -127,7 +127,7 @@ func TestReadinessSaysWhatFails(t *testing.T) {
 	w.shows("/metrics", `optcommit_peer_ready{peer="m3"} 0`, `optcommit_peer_ready{peer="m2"} 1`)
 	c.Kill(1)
 	w.shows("/readyz", "status 503: no leader; cannot reach m2, m3")
-	w.shows("/", "Not ready: no leader")
+	w.shows("/", "Not ready: no leader", "With no leader nothing is decided")
 	w.shows("/livez", "status 200: ok")
 	c.Restart(1)
 	w.shows("/readyz", "status 200: ok")
