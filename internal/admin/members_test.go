@@ -255,7 +255,7 @@ func TestRequestsUnderWayAreBoundedAndEndWithTheirCaller(t *testing.T) {
 		r.refused(err, "limit of 16 operator requests")
 		leave()
 		for range callers {
-			<-results
+			r.refused(<-results, "")
 		}
 		time.Sleep(200 * time.Millisecond)
 		_, err = r.admin.Status(r.ctx)

@@ -131,7 +131,8 @@ func (c *Client) survey(ctx context.Context) (string, Status, error) {
 			best = r
 		}
 		if r.reply.Status.Leading {
-			defer time.AfterFunc(max(time.Since(began), transport.PingInterval), cancel).Stop()
+			grace := time.AfterFunc(max(time.Since(began), transport.PingInterval), cancel)
+			defer grace.Stop()
 		}
 		for _, m := range r.reply.Status.Members {
 			ask(m.Address)
