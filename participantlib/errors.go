@@ -61,6 +61,9 @@ func reasonFor(cause error) Reason {
 }
 
 // AbortError is a definitive abort: none of the transaction's writes will stay.
+//
+// From a guest's handle it speaks for that handle's work alone: if the request was
+// a repeat whose receipt is never added, the transaction can commit without it.
 type AbortError struct {
 	ID     ID
 	Reason Reason
