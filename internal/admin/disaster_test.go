@@ -222,9 +222,11 @@ func TestOldMembersStopWhenTheyComeBack(t *testing.T) {
 		r.start("m1", "m2")
 		r.ready("m1", "m2")
 		time.Sleep(2 * time.Second)
-		r.must(r.write("other", a, b).Commit(r.ctx))
-		if b.InDoubt() != 1 {
-			r.Fatal("b took an outcome from the old cluster")
+		other := r.write("other", a, b)
+		r.must(other.Commit(r.ctx))
+		r.must(a.client.WaitApplied(r.ctx, other.ID())) // until then it is prepared at b too
+		if n, applied := b.InDoubt(), r.holds(b, "k", tx); n != 1 || applied {
+			r.Fatalf("b took an outcome from the old cluster: %d prepared, applied %t", n, applied)
 		}
 		s, err := r.admin.Status(r.ctx)
 		if r.must(err); s.Member != "m3" {

@@ -23,7 +23,8 @@ type link struct {
 	seed    bool // from the configuration, so never dropped
 	open    bool
 	member  string
-	sent    uint64 // the last number written on this connection
+	stamp   time.Duration // the member's last, on this connection
+	sent    uint64        // the last number written on this connection
 	direct  [][]byte
 	problem error
 }
@@ -88,7 +89,7 @@ func (l *link) Opened(_ *transport.Conn, w *wire.Welcome) error {
 	if l.problem != nil {
 		s.config.Logger.Info().Str("member", l.addr).Msg("member connected")
 	}
-	s.group, l.open, l.member, l.sent, l.problem = w.Group, true, w.Member, 0, nil
+	s.group, l.open, l.member, l.stamp, l.sent, l.problem = w.Group, true, w.Member, 0, 0, nil
 	return nil
 }
 
@@ -129,11 +130,19 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 	s := l.s
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if status := down.Status; status != nil {
-		stamp := time.Duration(status.Stamp)
-		if stamp > 0 && stamp < s.stamp-wire.GapLeap/2 {
-			return false, transport.Refuse(wire.Code_CODE_OTHER_GROUP, "this member is from before the cluster was recovered")
+	if down.Status != nil {
+		l.stamp = time.Duration(down.Status.Stamp)
+	}
+	// After a recovery, a member is heeded only once it has shown that it knows
+	// of it. One with no stamp yet may be new, or an old one about to replay its log.
+	if l.stamp < s.stamp-wire.GapLeap/2 {
+		if down.Direct = nil; l.stamp > 0 {
+			err = transport.Refuse(wire.Code_CODE_OTHER_GROUP, "this member is from before the cluster was recovered")
 		}
+		return false, err
+	}
+	if status := down.Status; status != nil {
+		stamp := l.stamp
 		if status.Ready && (stamp > s.stamp || s.zero.IsZero() || status.Leading && stamp == s.stamp) {
 			s.stamp, s.zero = stamp, time.Now().Add(-stamp-time.Duration(status.StampAge))
 			s.notify()
