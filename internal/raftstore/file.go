@@ -2,199 +2,204 @@ package raftstore
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"sync/atomic"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
 
+	"github.com/hashicorp/raft"
+	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"go.etcd.io/bbolt"
 
 	"github.com/optcommit/optcommit/internal/boltfile"
 )
 
-// The file has three buckets, and every value in them is sealed with a checksum.
-var (
-	logBucket   = []byte("log")    // index: type (1), term (8), data
-	valueBucket = []byte("values") // Raft's term and vote, and the member's own records
-	// headBucket is small enough to lie within the root page, which is written
-	// anyway, and to which only the checksummed meta page points.
-	headBucket = []byte("raft")
-	headKey    = []byte("head") // version (4), digest (16)
-)
+// firstWrite is bbolt's number for a new file's first transaction.
+const firstWrite = 2
 
-const version = 1
-
-// digest is the number of records, and the sum of their checksums.
-type digest struct{ count, sum uint64 }
-
-func (d *digest) add(sealed []byte)    { d.count++; d.sum += checksumOf(sealed) }
-func (d *digest) remove(sealed []byte) { d.count--; d.sum -= checksumOf(sealed) }
-
-func checksumOf(sealed []byte) uint64 { return uint64(binary.BigEndian.Uint32(sealed[len(sealed)-4:])) }
-
-func readHead(tx *bbolt.Tx) (digest, error) {
-	b := tx.Bucket(headBucket)
-	if b == nil {
-		return digest{}, fmt.Errorf("not a member's log, or its %w", boltfile.ErrDamaged)
-	}
-	head, err := boltfile.Unseal(headKey, b.Get(headKey))
-	if err != nil {
-		return digest{}, err
-	}
-	if v := binary.BigEndian.Uint32(head); v != version {
-		return digest{}, fmt.Errorf("the file has format version %d, and this program reads version %d", v, version)
-	}
-	return digest{binary.BigEndian.Uint64(head[4:]), binary.BigEndian.Uint64(head[12:])}, nil
-}
-
-func writeHead(tx *bbolt.Tx, d digest) error {
-	head := binary.BigEndian.AppendUint32(nil, version)
-	head = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(head, d.count), d.sum)
-	return tx.Bucket(headBucket).Put(headKey, boltfile.Seal(headKey, head))
-}
-
+// file is the BoltDB file, and what it must hold.
 type file struct {
 	path    string
-	db      *bbolt.DB
+	bolt    *raftboltdb.BoltStore
+	witness *os.File
 	writer  func(func() error) error
-	written atomic.Int64 // the number of the last write transaction
-	failure atomic.Pointer[error]
+
+	writing   sync.Mutex // held for a write transaction, and taken before mu
+	digest    digest
+	witnessed uint64
+	failure   error
+
+	mu      sync.Mutex
+	entries []entrySum        // by index
+	values  map[string][]byte // sealed
 }
 
-// openFile reads every record, and returns those of valueBucket.
-func openFile(ctx context.Context, path string) (f *file, values map[string][]byte, err error) {
-	options := boltfile.Options()
-	f = &file{path: path, writer: boltfile.Writer(ctx, path, options)}
+type entrySum struct {
+	index uint64
+	sum   uint32
+}
+
+func sumOf(sealed []byte) uint32 { return binary.BigEndian.Uint32(sealed[len(sealed)-4:]) }
+
+// openFile checks every record before anything is written.
+func openFile(ctx context.Context, path string) (*file, error) {
+	options, witnessPath := boltfile.Options(), filepath.Join(filepath.Dir(path), witnessName)
+	f := &file{path: path, writer: boltfile.Writer(ctx, path, options), values: map[string][]byte{}}
 	if err := boltfile.CheckPages(ctx, path); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	if f.db, err = bbolt.Open(path, 0o600, options); err != nil {
-		return nil, nil, err
-	}
-	// An old file gets a write too. Its process may have died between a write
-	// and the sync, and the member will vouch for what the file shows.
-	err = f.update(func(c *change) (err error) {
-		values, err = scan(c.tx, c.digest)
-		return err
-	})
-	if err != nil {
-		return nil, nil, errors.Join(err, f.db.Close())
-	}
-	return f, values, nil
-}
-
-func scan(tx *bbolt.Tx, want digest) (map[string][]byte, error) {
-	values := map[string][]byte{}
-	var seen digest
-	for _, name := range [][]byte{logBucket, valueBucket} {
-		b := tx.Bucket(name)
-		if b == nil {
-			return nil, fmt.Errorf("%w: bucket %q is missing", boltfile.ErrDamaged, name)
-		}
-		if err := b.ForEach(func(key, sealed []byte) error {
-			value, err := boltfile.Unseal(key, sealed)
-			if err != nil {
-				return fmt.Errorf("record %.20q of bucket %q: %w", key, name, err)
-			}
-			if seen.add(sealed); bytes.Equal(name, valueBucket) {
-				values[string(key)] = bytes.Clone(value)
-			}
-			return nil
-		}); err != nil {
-			return nil, err
-		}
-	}
-	if seen != want {
-		return nil, fmt.Errorf("%w: the file's %d records do not match its digest of %d", boltfile.ErrDamaged, seen.count, want.count)
-	}
-	return values, nil
-}
-
-// begin refuses a file that has gone back by one write, as bbolt does without a
-// word when the newer meta page is damaged.
-func (f *file) begin(writable bool) (*bbolt.Tx, error) {
-	least := f.written.Load()
-	tx, err := f.db.Begin(writable)
+	witness, err := readWitness(witnessPath)
 	if err != nil {
 		return nil, err
 	}
-	if writable {
-		least++
-	}
-	if int64(tx.ID()) < least {
-		_ = tx.Rollback()
-		return nil, fmt.Errorf("%w: the file has lost its last write", boltfile.ErrDamaged)
-	}
-	return tx, nil
-}
-
-func (f *file) viewLog(do func(*bbolt.Bucket) error) error {
-	return boltfile.Guard(func() error {
-		tx, err := f.begin(false)
-		if err != nil {
-			return err
+	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
+		if err := boltfile.Guard(f.scan); err != nil {
+			return nil, err
 		}
-		defer func() { _ = tx.Rollback() }()
-		return do(tx.Bucket(logBucket))
-	})
-}
-
-// change is a write transaction.
-type change struct {
-	tx     *bbolt.Tx
-	digest digest
-}
-
-// update makes no write after a failed one, since nobody knows what the file holds.
-func (f *file) update(do func(*change) error) error {
-	if failure := f.failure.Load(); failure != nil {
-		return *failure
 	}
-	err := f.transact(do)
+	if err := witness.vouch(f.digest); err != nil {
+		return nil, err
+	}
+	f.digest.write = max(f.digest.write, firstWrite-1)
+	if f.witness, err = os.OpenFile(witnessPath, os.O_WRONLY|os.O_CREATE, 0o600); err != nil {
+		return nil, err
+	}
+	// Opening is a write, which an old file needs too: its process may have died
+	// between a write and the sync, and the member will vouch for what it shows.
+	err = f.update(func() (err error) {
+		f.bolt, err = raftboltdb.New(raftboltdb.Options{Path: path, BoltOptions: options, MsgpackUseNewTimeFormat: true})
+		return err
+	})
 	if err != nil {
-		f.failure.Store(&err)
+		_ = f.close()
+		return nil, err
+	}
+	return f, nil
+}
+
+func (f *file) close() error {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	err := errors.Join(f.witness.Sync(), f.witness.Close())
+	if f.bolt != nil {
+		err = errors.Join(err, f.bolt.Close())
 	}
 	return err
 }
 
-// transact avoids bbolt's Update, which answers a panic by walking the damaged
-// file on a goroutine of its own, where a fault ends the process.
-func (f *file) transact(do func(*change) error) error {
-	return f.writer(func() error {
-		tx, err := f.begin(true)
-		if err != nil {
-			return err
+// scan lists the keys with bbolt, as raft-boltdb cannot, and reads every record.
+func (f *file) scan() error {
+	options := &bbolt.Options{ReadOnly: true, Timeout: boltfile.Options().Timeout}
+	db, err := bbolt.Open(f.path, 0, options)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	reader, err := raftboltdb.New(raftboltdb.Options{Path: f.path, BoltOptions: options})
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	return db.View(func(tx *bbolt.Tx) error {
+		if f.digest.write = uint64(tx.ID()); f.digest.write < firstWrite {
+			return nil
 		}
-		defer func() { _ = tx.Rollback() }() // fails only if Commit has ended it
-		c, id := &change{tx: tx}, tx.ID()
-		if id == 2 { // bbolt's number for a file's first write
-			for _, name := range [][]byte{logBucket, valueBucket, headBucket} {
-				if _, err := tx.CreateBucket(name); err != nil {
-					return err
-				}
+		logs, conf := tx.Bucket([]byte("logs")), tx.Bucket([]byte("conf"))
+		if logs == nil || conf == nil {
+			return fmt.Errorf("not a member's log, or its %w", boltfile.ErrDamaged)
+		}
+		if err := conf.ForEach(func(key, sealed []byte) error {
+			if _, err := boltfile.Unseal(key, sealed); err != nil {
+				return fmt.Errorf("record %.20q: %w", key, err)
 			}
-		} else if c.digest, err = readHead(tx); err != nil {
+			f.values[string(key)] = bytes.Clone(sealed)
+			f.digest.add(sumOf(sealed))
+			return nil
+		}); err != nil {
 			return err
 		}
-		if err := do(c); err != nil {
+		return logs.ForEach(func(key, _ []byte) error {
+			index := binary.BigEndian.Uint64(key)
+			sum, err := readEntry(reader, index, new(raft.Log))
+			f.entries = append(f.entries, entrySum{index, sum})
+			f.digest.add(sum)
 			return err
-		}
-		if err := writeHead(tx, c.digest); err != nil {
-			return err
-		}
-		if err := tx.Commit(); err != nil {
-			return err
-		}
-		f.written.Store(int64(id))
-		return nil
+		})
 	})
 }
 
-func (c *change) put(b *bbolt.Bucket, key, sealed []byte) error {
-	if old := b.Get(key); old != nil {
-		c.digest.remove(old)
+// update runs do, which makes one write transaction and notes what it changed.
+// There is none after a failed one, since nobody knows what the file then holds.
+func (f *file) update(do func() error) error {
+	var after digest
+	err := f.writer(func() error {
+		f.writing.Lock()
+		defer f.writing.Unlock()
+		if f.failure != nil {
+			return f.failure
+		}
+		if f.failure = boltfile.Guard(f.checkLastWrite); f.failure == nil {
+			f.failure = boltfile.Guard(do)
+		}
+		f.digest.write++
+		after = f.digest
+		return f.failure
+	})
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	if err == nil && after.write > f.witnessed {
+		f.witnessed = after.write
+		_, err = f.witness.WriteAt(after.witness(), 0)
 	}
-	c.digest.add(sealed)
-	return b.Put(key, sealed)
+	if err != nil {
+		f.failure = err
+	}
+	return err
+}
+
+// checkLastWrite refuses a file that has gone back by one write, as bbolt does
+// without a word when the newer meta page is damaged.
+func (f *file) checkLastWrite() error {
+	if f.bolt == nil {
+		return nil
+	}
+	_, want := f.span()
+	last, err := f.bolt.LastIndex()
+	intact := last == want
+	for key, sealed := range f.values { // they change only under f.writing
+		stored, _ := f.bolt.Get([]byte(key))
+		intact = intact && bytes.Equal(stored, sealed)
+	}
+	if err == nil && !intact {
+		err = fmt.Errorf("%w: the file has lost its last write", boltfile.ErrDamaged)
+	}
+	return err
+}
+
+// span returns the first and last index in the log, or zeros.
+func (f *file) span() (first, last uint64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.entries) == 0 {
+		return 0, 0
+	}
+	return f.entries[0].index, f.entries[len(f.entries)-1].index
+}
+
+// search needs f.mu or f.writing.
+func (f *file) search(index uint64) (int, bool) {
+	return slices.BinarySearchFunc(f.entries, index, func(e entrySum, index uint64) int { return cmp.Compare(e.index, index) })
+}
+
+// forget notes that the entries at places i up to j have gone. It needs both locks.
+func (f *file) forget(i, j int) {
+	for _, e := range f.entries[i:j] {
+		f.digest.remove(e.sum)
+	}
+	f.entries = slices.Delete(f.entries, i, j)
 }

@@ -5,46 +5,54 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
-	"go.etcd.io/bbolt"
+	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"github.com/optcommit/optcommit/internal/boltfile"
 )
 
-const (
-	// compactStep bounds how long compaction blocks appends.
-	compactStep = 256
+// compactStep bounds how long compaction blocks appends.
+const compactStep = 256
 
-	entryHead = 1 + 8
-)
+// checksum is stored in an entry's Extensions, which no member sets otherwise.
+func checksum(l *raft.Log) []byte {
+	head := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{byte(l.Type)}, l.Index), l.Term)
+	return binary.BigEndian.AppendUint32(nil, boltfile.Sum(head, l.Data))
+}
 
-func logKey(index uint64) []byte { return binary.BigEndian.AppendUint64(nil, index) }
+// readEntry is for an entry that should be there.
+func readEntry(bolt *raftboltdb.BoltStore, index uint64, l *raft.Log) (sum uint32, err error) {
+	var stored raft.Log
+	err = boltfile.Guard(func() error { return bolt.GetLog(index, &stored) })
+	if err == nil && (stored.Index != index || !bytes.Equal(stored.Extensions, checksum(&stored))) {
+		err = errors.New("wrong checksum")
+	}
+	if err != nil {
+		return 0, fmt.Errorf("%w: log entry %d: %s", boltfile.ErrDamaged, index, err.Error())
+	}
+	*l = raft.Log{Index: index, Term: stored.Term, Type: stored.Type, Data: stored.Data}
+	return sumOf(stored.Extensions), nil
+}
 
-// sealEntry leaves out Extensions, which no member sets, and AppendedAt, which
-// only Raft's own metrics read.
-func sealEntry(key []byte, l *raft.Log) []byte {
-	b := append(make([]byte, 0, entryHead+len(l.Data)+4), byte(l.Type))
-	b = append(binary.BigEndian.AppendUint64(b, l.Term), l.Data...)
-	return binary.BigEndian.AppendUint32(b, boltfile.Sum(key, b))
+func (s *Store) has(index uint64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, ok := s.search(index)
+	return ok
 }
 
 // Read returns a verified entry.
-func (s *Store) Read(index uint64, l *raft.Log) error {
-	return s.viewLog(func(log *bbolt.Bucket) error {
-		key := logKey(index)
-		sealed := log.Get(key)
-		if sealed == nil {
-			return raft.ErrLogNotFound
+func (s *Store) Read(index uint64, l *raft.Log) (err error) {
+	if s.has(index) {
+		_, err = readEntry(s.bolt, index, l)
+		if err == nil || s.has(index) { // else it was being deleted
+			return err
 		}
-		b, err := boltfile.Unseal(key, sealed)
-		if err != nil {
-			return fmt.Errorf("log entry %d: %w", index, err)
-		}
-		*l = raft.Log{Index: index, Type: raft.LogType(b[0]), Term: binary.BigEndian.Uint64(b[1:]), Data: bytes.Clone(b[entryHead:])}
-		return nil
-	})
+	}
+	return raft.ErrLogNotFound
 }
 
 // GetLog is Read for Raft's goroutines.
@@ -57,22 +65,15 @@ func (s *Store) GetLog(index uint64, l *raft.Log) error {
 }
 
 // FirstIndex implements raft.LogStore.
-func (s *Store) FirstIndex() (uint64, error) { return s.index((*bbolt.Cursor).First) }
+func (s *Store) FirstIndex() (uint64, error) {
+	first, _ := s.span()
+	return first, nil
+}
 
 // LastIndex implements raft.LogStore.
-func (s *Store) LastIndex() (uint64, error) { return s.index((*bbolt.Cursor).Last) }
-
-func (s *Store) index(move func(*bbolt.Cursor) (key, sealed []byte)) (i uint64, err error) {
-	err = s.viewLog(func(log *bbolt.Bucket) error {
-		key, sealed := move(log.Cursor())
-		if key == nil {
-			return nil
-		}
-		i = binary.BigEndian.Uint64(key)
-		_, err := boltfile.Unseal(key, sealed)
-		return err
-	})
-	return i, s.check("read", err)
+func (s *Store) LastIndex() (uint64, error) {
+	_, last := s.span()
+	return last, nil
 }
 
 // StoreLog implements raft.LogStore.
@@ -82,14 +83,23 @@ func (s *Store) StoreLog(l *raft.Log) error { return s.StoreLogs([]*raft.Log{l})
 func (s *Store) StoreLogs(logs []*raft.Log) error {
 	s.appending.Store(new(time.Now()))
 	defer s.appending.Store(nil)
-	if err := s.check("write", s.update(func(c *change) error {
-		log := c.tx.Bucket(logBucket)
-		log.FillPercent = 1 // nothing is inserted in the middle
-		for _, l := range logs {
-			key := logKey(l.Index)
-			if err := c.put(log, key, sealEntry(key, l)); err != nil {
-				return err
+	sealed := make([]*raft.Log, len(logs))
+	for i, l := range logs {
+		sealed[i] = &raft.Log{Index: l.Index, Term: l.Term, Type: l.Type, Data: l.Data, Extensions: checksum(l)}
+	}
+	if err := s.check("write", s.update(func() error {
+		if err := s.bolt.StoreLogs(sealed); err != nil {
+			return err
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		for _, l := range sealed {
+			i, replaced := s.search(l.Index)
+			if replaced {
+				s.forget(i, i+1)
 			}
+			s.entries = slices.Insert(s.entries, i, entrySum{l.Index, sumOf(l.Extensions)})
+			s.digest.add(sumOf(l.Extensions))
 		}
 		return nil
 	})); err != nil {
@@ -113,34 +123,23 @@ func (s *Store) Appending() time.Duration {
 // one step, since a crash between two would leave a hole.
 func (s *Store) DeleteRange(from, to uint64) error {
 	for more := true; more; {
-		if err := s.update(func(c *change) (err error) {
-			more, err = c.deleteSome(from, to)
-			return err
+		if err := s.update(func() error {
+			i, _ := s.search(from)
+			j, found := s.search(to)
+			if found {
+				j++
+			}
+			end := to
+			if more = i == 0 && j < len(s.entries) && j > compactStep; more {
+				j, end = compactStep, s.entries[compactStep-1].index
+			}
+			s.mu.Lock() // first, so that a reader does not take the loss for damage
+			s.forget(i, max(i, j))
+			s.mu.Unlock()
+			return s.bolt.DeleteRange(from, end)
 		}); err != nil {
 			return s.check("compact", err)
 		}
 	}
 	return nil
-}
-
-func (c *change) deleteSome(from, to uint64) (more bool, err error) {
-	log, start, end := c.tx.Bucket(logBucket), logKey(from), logKey(to)
-	cursor := log.Cursor()
-	first, _ := cursor.First()
-	last, _ := cursor.Last()
-	head := bytes.Compare(start, first) <= 0 && bytes.Compare(end, last) < 0
-	var keys [][]byte // deleting under a cursor makes it skip
-	for key, sealed := cursor.Seek(start); key != nil && bytes.Compare(key, end) <= 0; key, sealed = cursor.Next() {
-		if more = head && len(keys) == compactStep; more {
-			break
-		}
-		c.digest.remove(sealed)
-		keys = append(keys, key)
-	}
-	for _, key := range keys {
-		if err := log.Delete(key); err != nil {
-			return false, err
-		}
-	}
-	return more, nil
 }

@@ -69,7 +69,7 @@ func (s *sink) Write(p []byte) (int, error) {
 func (s *sink) Close() error {
 	err := s.SnapshotSink.Close()
 	if err == nil {
-		err = s.parent.store.Save(snapshotKey, logKey(s.index))
+		err = s.parent.store.Save(snapshotKey, binary.BigEndian.AppendUint64(nil, s.index))
 	}
 	if err == nil {
 		err = s.parent.store.cover(s.index, s.term)

@@ -9,22 +9,29 @@ import (
 
 // Save durably records a value.
 func (s *Store) Save(key string, value []byte) error {
-	if err := s.update(func(c *change) error {
-		return c.put(c.tx.Bucket(valueBucket), []byte(key), boltfile.Seal([]byte(key), value))
-	}); err != nil {
-		return err
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.values[key] = bytes.Clone(value)
-	return nil
+	sealed := boltfile.Seal([]byte(key), value)
+	return s.update(func() error {
+		if err := s.bolt.Set([]byte(key), sealed); err != nil {
+			return err
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if old := s.values[key]; old != nil {
+			s.digest.remove(sumOf(old))
+		}
+		s.values[key] = sealed
+		s.digest.add(sumOf(sealed))
+		return nil
+	})
 }
 
-// Load returns a value, or nil if there is none.
+// Load returns a value, or nil if there is none. It reads from memory, since later
+// damage to the file could hide one.
 func (s *Store) Load(key string) []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return bytes.Clone(s.values[key])
+	value, _ := boltfile.Unseal([]byte(key), s.values[key])
+	return bytes.Clone(value)
 }
 
 // Set is Save for Raft's goroutines.

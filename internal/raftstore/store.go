@@ -4,9 +4,10 @@
 // is the end of the member.
 //
 // A checksum on each record cannot show that a record has gone, and one flipped
-// bit in a page's header can hide the end of the log or a vote. So each write
-// transaction also updates a digest of all records. That is why this package uses
-// bbolt itself: raft-boltdb lets nothing else into its transactions.
+// bit in a page's header can hide the end of the log or a vote. So each write is
+// followed by a digest of all records. That goes in a file of its own, since
+// raft-boltdb lets nothing else into its transactions. If a crash has left the
+// digest behind, only the checksums and the order of the log can be checked.
 package raftstore
 
 import (
@@ -17,7 +18,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -47,9 +47,6 @@ type Store struct {
 	*file
 	covered   atomic.Uint64
 	appending atomic.Pointer[time.Time] // since when; nil between appends
-
-	mu     sync.Mutex
-	values map[string][]byte // as in the file, where later damage could hide one
 }
 
 // Open opens or creates dir, and verifies all of it.
@@ -58,13 +55,13 @@ func Open(ctx context.Context, dir string, logger hclog.Logger) (*Store, error) 
 		return nil, err
 	}
 	path := filepath.Join(dir, FileName)
-	f, values, err := openFile(ctx, path)
+	f, err := openFile(ctx, path)
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return nil, fmt.Errorf("data directory %s is in use by another process", dir)
 	} else if err != nil {
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	s := &Store{file: f, values: values, Failed: func(error) {}, Appended: func(*raft.Log) {}}
+	s := &Store{file: f, Failed: func(error) {}, Appended: func(*raft.Log) {}}
 	s.Log, _ = raft.NewLogCache(cachedEntries, s) // fails only for a size of 0
 	files, err := raft.NewFileSnapshotStoreWithLogger(dir, 1, logger)
 	if err == nil {
@@ -97,17 +94,22 @@ func (s *Store) verify() error {
 		_ = r.Close()
 		covered, term = list[0].Index, list[0].Term
 	}
-	if noted := s.values[snapshotKey]; len(noted) == 8 {
+	if noted := s.Load(snapshotKey); len(noted) == 8 {
 		needed = binary.BigEndian.Uint64(noted)
 	}
 	if needed = max(needed, max(first, 1)-1); covered < needed {
 		return fmt.Errorf("%w: the snapshot up to log entry %d is missing or unreadable", boltfile.ErrDamaged, needed)
 	}
+	for i := 1; i < len(s.entries); i++ {
+		if missing := s.entries[i].index - 1; missing != s.entries[i-1].index && missing > covered {
+			return fmt.Errorf("%w: log entry %d is missing", boltfile.ErrDamaged, missing)
+		}
+	}
 	return s.cover(covered, term) // a crash may have come first
 }
 
 // Close releases the directory.
-func (s *Store) Close() error { return s.db.Close() }
+func (s *Store) Close() error { return s.close() }
 
 func (s *Store) check(doing string, err error) error {
 	if err != nil {

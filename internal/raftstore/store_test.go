@@ -14,7 +14,6 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	"go.etcd.io/bbolt"
 
 	"github.com/optcommit/optcommit/internal/boltfile"
 )
@@ -116,6 +115,8 @@ func flipEach(t *testing.T, dir, path string, bits func(image []byte, offset int
 		page := os.Getpagesize()
 		image = image[:(len(bytes.TrimRight(image, "\x00"))/page+1)*page]
 	}
+	witness, err := os.ReadFile(filepath.Join(dir, witnessName))
+	must(t, err)
 	var refused, harmless int
 	for offset := range image {
 		for bit, wanted := byte(1), bits(image, offset); bit != 0; bit <<= 1 {
@@ -124,6 +125,9 @@ func flipEach(t *testing.T, dir, path string, bits func(image []byte, offset int
 			}
 			image[offset] ^= bit
 			must(t, os.WriteFile(path, image, 0o600))
+			if filepath.Base(path) == FileName { // each opening moves both on
+				must(t, os.WriteFile(filepath.Join(dir, witnessName), witness, 0o600))
+			}
 			image[offset] ^= bit
 			switch got, err := contents(t, dir); {
 			case errors.Is(err, boltfile.ErrDamaged) && strings.Contains(err.Error(), dir):
@@ -138,8 +142,8 @@ func flipEach(t *testing.T, dir, path string, bits func(image []byte, offset int
 		}
 	}
 	t.Logf("%d flips refused, %d harmless", refused, harmless)
-	if refused == 0 {
-		t.Error("no flip hit anything")
+	if refused == 0 || harmless == 0 && filepath.Base(path) == FileName {
+		t.Error("no flip hit anything, or even unused bytes count as damage")
 	}
 }
 
@@ -209,6 +213,7 @@ func TestDamageToAnOpenFileIsReported(t *testing.T) {
 	defer s.Close()
 	var failure error
 	s.Failed = func(err error) { failure = err }
+	must(t, s.StoreLog(entry(31)))
 	image, err := os.ReadFile(s.path)
 	must(t, err)
 	f, err := os.OpenFile(s.path, os.O_WRONLY, 0)
@@ -235,7 +240,7 @@ func TestDamageToAnOpenFileIsReported(t *testing.T) {
 	}
 	_, err = f.WriteAt([]byte("oops"), int64(newer+16))
 	must(t, err)
-	if err := s.StoreLog(entry(31)); !errors.Is(err, boltfile.ErrDamaged) {
+	if err := s.StoreLog(entry(32)); !errors.Is(err, boltfile.ErrDamaged) {
 		t.Errorf("a write on top of a lost one returned %v", err)
 	}
 }
@@ -312,12 +317,26 @@ func TestDirectoryInUseIsRefused(t *testing.T) {
 
 func TestNewerFileFormatIsRefusedByName(t *testing.T) {
 	dir := used(t, 1)
-	db, err := bbolt.Open(filepath.Join(dir, FileName), 0, nil)
-	must(t, err)
-	must(t, errors.Join(db.Update(func(tx *bbolt.Tx) error {
-		return tx.Bucket(headBucket).Put(headKey, boltfile.Seal(headKey, []byte{0, 0, 0, 2}))
-	}), db.Close()))
+	must(t, os.WriteFile(filepath.Join(dir, witnessName), boltfile.Seal([]byte(witnessName), []byte{0, 0, 0, 2}), 0o600))
 	if _, err := open(t, dir); err == nil || !strings.Contains(err.Error(), "format version 2") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestWitnessThatACrashLeftBehindIsNoDamage(t *testing.T) {
+	dir := used(t, 30)
+	path := filepath.Join(dir, witnessName)
+	old, err := os.ReadFile(path)
+	must(t, err)
+	s, err := open(t, dir)
+	must(t, err)
+	must(t, errors.Join(s.StoreLog(entry(31)), s.Close()))
+	want, err := contents(t, dir)
+	must(t, err)
+	for _, witness := range [][]byte{old, old[:9], nil} {
+		must(t, os.WriteFile(path, witness, 0o600))
+		if got, err := contents(t, dir); got != want || err != nil {
+			t.Errorf("with a witness of %d bytes: %v", len(witness), err)
+		}
 	}
 }
