@@ -15,7 +15,8 @@ import (
 	"time"
 )
 
-// The tests run the real program: their own binary, with this variable set.
+// The tests run the real program: their own binary, with this variable set. They
+// take turns, since they run in real time and a starved cluster commits nothing.
 const asProgram = "LOADGEN_TEST_AS_PROGRAM"
 
 func TestMain(m *testing.M) {
@@ -111,7 +112,6 @@ func run(t *testing.T, flags string, more ...string) (r result) {
 }
 
 func TestDemoPassesAndLeavesNothing(t *testing.T) {
-	t.Parallel()
 	out := start(t, "demo").end(0).stdout.String()
 	for _, want := range []string{"killed the leader", "commits per second", "lock hold time", "pause", "The audit passed"} {
 		if !strings.Contains(out, want) {
@@ -121,7 +121,6 @@ func TestDemoPassesAndLeavesNothing(t *testing.T) {
 }
 
 func TestInterruptedDemoLeavesNothing(t *testing.T) {
-	t.Parallel()
 	for signal, status := range map[syscall.Signal]int{syscall.SIGINT: 130, syscall.SIGKILL: -1} {
 		p := start(t, "demo")
 		for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) {
@@ -140,7 +139,6 @@ func TestInterruptedDemoLeavesNothing(t *testing.T) {
 }
 
 func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
-	t.Parallel()
 	for _, flags := range []string{
 		"--mode off --workload bank --skew 0.99",
 		"--mode hold --workload ycsb --skew 0.9 --participants 4 --size 4",
@@ -148,8 +146,7 @@ func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
 		"--mode chain --workload null --rate 500",
 	} {
 		t.Run(flags, func(t *testing.T) {
-			t.Parallel()
-			r := run(t, "--clients 8 --warmup 0 --duration 1500ms "+flags)
+			r := run(t, "--clients 8 --warmup 0 --duration 3s "+flags)
 			if stores := !strings.Contains(flags, "null"); stores != (r.Audited > 0) || stores != (r.LockHold.P50 > 0) {
 				t.Errorf("%+v", r)
 			}
@@ -158,7 +155,6 @@ func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
 }
 
 func TestEveryHopIsDelayed(t *testing.T) {
-	t.Parallel()
 	// Two calls out and back, then commit request, prepare, vote and outcome.
 	r := run(t, "--mode 2pc --workload null --delay 5ms --clients 8 --warmup 0 --duration 1s")
 	if r.Members != 1 || r.Latency.P50 < 8*5*0.99 {
@@ -167,7 +163,6 @@ func TestEveryHopIsDelayed(t *testing.T) {
 }
 
 func TestEveryKindOfFaultIsSurvived(t *testing.T) {
-	t.Parallel()
 	r := run(t, "--faults all --fault-interval 1s --duration 9s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
 	if r.Faults != 9 || len(r.FaultsByKind) != 9 {
 		t.Errorf("%+v", r)
@@ -175,7 +170,6 @@ func TestEveryKindOfFaultIsSurvived(t *testing.T) {
 }
 
 func TestReportedCommitsSurviveKillingEveryProcessAtOnce(t *testing.T) {
-	t.Parallel()
 	// Each transaction builds on the one before it, so the audit would miss none.
 	r := run(t, "--faults kill-all --workload hotspot --fault-interval 1s --duration 2s --timeout 1s --warmup 0 --clients 8")
 	if r.Faults != 2 || r.Elections == 0 || r.Audited < r.Committed {
@@ -184,7 +178,6 @@ func TestReportedCommitsSurviveKillingEveryProcessAtOnce(t *testing.T) {
 }
 
 func TestSweepWritesCSVAndASelfContainedPage(t *testing.T) {
-	t.Parallel()
 	out := filepath.Join(t.TempDir(), "new", "report")
 	start(t, "sweep --vary clients --values 8,16 --modes 2pc --repeats 1 --warmup 0 --duration 1s --out", out).end(0)
 	text, _ := os.ReadFile(out + ".csv")
@@ -198,7 +191,6 @@ func TestSweepWritesCSVAndASelfContainedPage(t *testing.T) {
 }
 
 func TestBadInputIsRefusedByName(t *testing.T) {
-	t.Parallel()
 	for line, want := range map[string]string{
 		"run --mode fast":                     `--mode "fast"`,
 		"run --workload tpcc":                 `--workload "tpcc"`,
