@@ -1,6 +1,9 @@
 package kvstore
 
-import "context"
+import (
+	"context"
+	"runtime"
+)
 
 // batch is the changes of one write transaction. In both maps nil deletes.
 type batch struct {
@@ -31,6 +34,9 @@ func (s *Store) writeBatches() {
 			return
 		case <-s.kick:
 		}
+		// Go runs a woken goroutine next, so on a busy processor every batch would
+		// hold one record. Those who are ready to add theirs go first.
+		runtime.Gosched()
 		b := s.takeBatch()
 		if b == nil {
 			continue

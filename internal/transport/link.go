@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/wire"
@@ -131,6 +132,7 @@ func write(ctx context.Context, stream *Stream, l Link, wake Signal) {
 		case <-ctx.Done():
 			return
 		case <-wake:
+			runtime.Gosched() // those who are ready to add to the frame go first
 		case <-ticker.C:
 			up.Ping = ping
 		}

@@ -2,6 +2,7 @@ package member
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -166,6 +167,7 @@ func (m *Member[M]) propose(ctx context.Context, t *term, proposed chan<- raft.A
 		case <-idle.C:
 			tick = true
 		case <-t.queued:
+			runtime.Gosched() // sessions that are ready to add to the entry go first
 		}
 		m.mu.Lock()
 		entry := t.next(m.replica.index)

@@ -3,6 +3,7 @@ package member
 import (
 	"context"
 	"errors"
+	"runtime"
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
@@ -164,6 +165,7 @@ func (m *Member[M]) write(ctx context.Context, s *session, stream *transport.Str
 		case <-ctx.Done():
 			return
 		case <-s.wake:
+			runtime.Gosched() // those who are ready to add to the frame go first
 		}
 		down, rosterKnown := m.sessions.take(s)
 		if down.Status != nil {

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"strconv"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -153,6 +154,7 @@ func (s *Site) serve(conn *transport.Conn) error {
 			case <-ctx.Done():
 				return
 			case <-wake:
+				runtime.Gosched() // as the product does, to let the frame fill
 			}
 			down := &wire.Down{Direct: p.take(wake)}
 			if (pinged.Swap(false) || len(down.Direct) > 0) && stream.WriteFrame(down) != nil {
