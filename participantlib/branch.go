@@ -102,7 +102,7 @@ func (b *Branch) act(actions branch.Actions, reason Reason, cause error) {
 	switch {
 	case actions&branch.RequestAbort == 0 || tx.failure != nil:
 	case b.list == nil: // never asked to prepare, so the handle's work is void
-		tx.fail(reason, cause)
+		_ = tx.fail(reason, cause)
 	default:
 		if tx.cause == nil {
 			tx.cause = cause

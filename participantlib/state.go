@@ -243,7 +243,7 @@ func (c *Client) review(askAll bool) (ask []txn.ID) {
 func (c *Client) expire(s *state) {
 	for _, w := range slices.Clone(s.watchers) {
 		if w.tx != nil && w.tx.phase == open {
-			w.tx.fail(ReasonDeadline, nil)
+			_ = w.tx.fail(ReasonDeadline, nil)
 			c.unwatch(w) // the handle may have been abandoned
 		}
 	}

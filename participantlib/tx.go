@@ -134,7 +134,7 @@ func (tx *Tx) admitWork() error {
 	err := tx.usable()
 	if tx.guest && tx.phase == submitted && tx.failure == nil && tx.state.answer.Verdict == txn.Pending {
 		if slices.ContainsFunc(tx.own, func(b *Branch) bool { return b.machine.State == branch.Working }) {
-			tx.fail(ReasonRefused, errors.New("work was tried after the receipt"))
+			_ = tx.fail(ReasonRefused, errors.New("work was tried after the receipt"))
 		} else {
 			tx.requestAbort(ReasonRefused, tx.list)
 		}
@@ -253,11 +253,11 @@ func (tx *Tx) askAgain(ctx context.Context) error {
 // closeList ends the handle's work.
 func (tx *Tx) closeList(ctx context.Context) {
 	if ctx.Err() != nil {
-		tx.fail(ReasonRequested, ctx.Err())
+		_ = tx.fail(ReasonRequested, ctx.Err())
 	}
 	for _, answered := range tx.calls {
 		if !answered {
-			tx.fail(ReasonReceiptMissing, nil)
+			_ = tx.fail(ReasonReceiptMissing, nil)
 		}
 	}
 	tx.phase, tx.list = submitted, slices.Clip(tx.list)
@@ -267,13 +267,13 @@ func (tx *Tx) closeList(ctx context.Context) {
 func (tx *Tx) start(dryRun bool) {
 	c := tx.client
 	if c.ctx.Err() != nil {
-		tx.fail(ReasonRequested, fmt.Errorf("the client is %w", ErrClosed))
+		_ = tx.fail(ReasonRequested, fmt.Errorf("the client is %w", ErrClosed))
 		return
 	}
 	if len(tx.list) == 0 || slices.ContainsFunc(tx.list, func(b txn.Branch) bool { return b.Process != c.process }) {
 		request := &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: tx.list, DryRun: dryRun}
 		if _, err := c.sender.Send(ended, request.Encode()); err != nil {
-			tx.fail(ReasonOverloaded, errors.New("the client has its limit of undelivered messages"))
+			_ = tx.fail(ReasonOverloaded, errors.New("the client has its limit of undelivered messages"))
 			return
 		}
 	}

@@ -25,7 +25,7 @@ var everyByte = flag.Bool("every-byte", false, "damage each byte of the file in 
 // sample returns a store with branch pages, an overflow page, inline buckets
 // and a prepared branch, and what it holds once that has committed.
 func sample(t *testing.T) (*fixture, map[string]string) {
-	f, want := open(t, Options{}), map[string]string{"large": strings.Repeat("x", 5000)}
+	f, want := open(t), map[string]string{"large": strings.Repeat("x", 5000)}
 	for i := range 100 {
 		want[fmt.Sprintf("key-%03d", i)] = fmt.Sprintf("value-%03d-%020d", i, i)
 	}

@@ -57,7 +57,7 @@ type fixture struct {
 	age  time.Duration
 }
 
-func open(t *testing.T, o Options) *fixture { return openAt(t, filepath.Join(t.TempDir(), "kv"), o) }
+func open(t *testing.T) *fixture { return openAt(t, filepath.Join(t.TempDir(), "kv"), Options{}) }
 
 func openAt(t *testing.T, path string, o Options) *fixture {
 	t.Helper()

@@ -15,7 +15,7 @@ import (
 )
 
 func TestValuesSurviveEachStageOfTheirWay(t *testing.T) {
-	f, ctx := open(t, Options{}), t.Context()
+	f, ctx := open(t), t.Context()
 	f.commit("seed", "gone", "x", "kept", "k")
 	check(t, f.Flush(ctx))
 
@@ -58,7 +58,7 @@ func TestValuesSurviveEachStageOfTheirWay(t *testing.T) {
 
 func TestPreparesShareSyncsAndReadsDoNotWaitForThem(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		f := open(t, Options{})
+		f := open(t)
 		f.commit("old", "file", "1")
 		f.commit("new", "memory", "2")
 		f.disk.set(time.Second, nil)
@@ -98,7 +98,7 @@ func TestPreparesShareSyncsAndReadsDoNotWaitForThem(t *testing.T) {
 
 func TestDurableVouchesOnlyForWhatIsSynced(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		f := open(t, Options{})
+		f := open(t)
 		durable := func(after time.Duration, ask []string, want ...string) {
 			t.Helper()
 			start := time.Now()
@@ -132,7 +132,7 @@ func TestDurableVouchesOnlyForWhatIsSynced(t *testing.T) {
 
 func TestCrashWithAChainOfBorrowersAppliesThemInLockOrder(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		f := open(t, Options{})
+		f := open(t)
 		chain := []string{"m", "z", "a"} // not the order of the records in the file
 		for _, id := range chain {
 			f.lend(id, "hot", id, "own "+id, "x")
@@ -171,7 +171,7 @@ func TestCrashWithAChainOfBorrowersAppliesThemInLockOrder(t *testing.T) {
 }
 
 func TestLockOrderHoldsAcrossTwoCrashes(t *testing.T) {
-	f := open(t, Options{})
+	f := open(t)
 	f.lend("z", "stuck", "1")
 	f.lend("y", "hot", "1")
 	f = f.crash()
@@ -186,7 +186,7 @@ func TestLockOrderHoldsAcrossTwoCrashes(t *testing.T) {
 }
 
 func TestAbortOfALenderLeavesNothingOfItsBorrowers(t *testing.T) {
-	f := open(t, Options{})
+	f := open(t)
 	f.commit("seed", "k", "0")
 	lender, voted := f.lend("lender", "k", "1"), f.lend("voted", "k", "2")
 	reader, late := f.begin("reader"), f.begin("late")
@@ -210,7 +210,7 @@ func TestAbortOfALenderLeavesNothingOfItsBorrowers(t *testing.T) {
 
 func TestRollbackDuringTheSyncLeavesNoRecord(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		f := open(t, Options{})
+		f := open(t)
 		f.disk.set(time.Second, nil)
 		for _, id := range []string{"being written", "pending"} {
 			b := f.begin(id, "k", "1")
@@ -229,7 +229,7 @@ func TestRollbackDuringTheSyncLeavesNoRecord(t *testing.T) {
 
 func TestScanWaitsForACommitThatOvertookItsLender(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		f := open(t, Options{})
+		f := open(t)
 		lender := f.lend("lender", "k", "1")
 		f.commit("borrower", "k", "2")
 		time.AfterFunc(time.Second, func() { _ = lender.Commit() })
@@ -238,7 +238,7 @@ func TestScanWaitsForACommitThatOvertookItsLender(t *testing.T) {
 }
 
 func TestContradictoryOutcomesStopTheStore(t *testing.T) {
-	f := open(t, Options{})
+	f := open(t)
 	lender := f.lend("lender", "k", "1")
 	f.commit("borrower", "k", "2")
 	if lender.Rollback() == nil || f.Err() == nil {
@@ -249,7 +249,7 @@ func TestContradictoryOutcomesStopTheStore(t *testing.T) {
 
 func TestFailedWriteStopsTheStoreAndEndsEveryWait(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		f, broken := open(t, Options{}), errors.New("broken disk")
+		f, broken := open(t), errors.New("broken disk")
 		f.commit("unwritten", "k", "1")
 		holder, waiter := f.begin("holder", "k", "2"), f.begin("waiter")
 		f.disk.set(time.Second, broken)
@@ -277,7 +277,7 @@ func TestFailedWriteStopsTheStoreAndEndsEveryWait(t *testing.T) {
 }
 
 func TestLimitsAreRefusedByName(t *testing.T) {
-	f, ctx := open(t, Options{}), t.Context()
+	f, ctx := open(t), t.Context()
 	b, longest, largest := f.begin("b"), strings.Repeat("k", MaxKeySize), make([]byte, MaxValueSize)
 	wantText(t, b.Put(ctx, "", nil), "key is empty")
 	wantText(t, b.Delete(ctx, longest+"k"), "MaxKeySize")
@@ -298,7 +298,7 @@ func TestLimitsAreRefusedByName(t *testing.T) {
 }
 
 func TestLabelIsSetOnceAndDurably(t *testing.T) {
-	f := open(t, Options{})
+	f := open(t)
 	for i, proposed := range []string{"first", "second", "third"} {
 		if i == 2 {
 			f = f.crash()
