@@ -12,8 +12,6 @@ package commitserver
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"net"
 	"sync"
@@ -156,22 +154,8 @@ func (s *Server) Shutdown(ctx context.Context) error {
 // Status returns the member's view of itself and of the cluster.
 func (s *Server) Status() member.Status { return s.member.Status() }
 
-// Inspect returns the reports that commitsrv shows: Status, Txns and
-// Participants. Their types are internal, and may change.
-func (s *Server) Inspect() *admin.Desk { return s.desk }
-
-// Digest returns a hash of the replicated state, and the log index that it is
-// for. Members have equal hashes at equal indexes. It reads the whole state.
-func (s *Server) Digest() (index uint64, sum string) {
-	for {
-		index = s.member.Status().Applied
-		snapshot := s.rules.Snapshot()
-		if s.member.Status().Applied == index {
-			h := sha256.New()
-			_, _ = snapshot.WriteTo(h) // a hash never fails
-			return index, hex.EncodeToString(h.Sum(nil))
-		}
-	}
+func init() {
+	admin.DeskOf = func(s admin.Server) *admin.Desk { return s.(*Server).desk }
 }
 
 // Recover turns the directory of a stopped member into a cluster of one at addr,

@@ -38,6 +38,12 @@ type Desk struct {
 	leadingAt time.Time // zero unless leading
 }
 
+// Server is a *commitserver.Server, whose package imports this one.
+type Server interface{ Status() member.Status }
+
+// DeskOf is set by package commitserver, which so keeps the desk out of its API.
+var DeskOf func(Server) *Desk
+
 type request struct {
 	*wire.AdminRequest
 	from member.Client

@@ -41,7 +41,7 @@ func (r *rig) loseCommit() (a, b *store, tx *participantlib.Tx) {
 func (r *rig) awaitDoubt(tx *participantlib.Tx, waiting string) {
 	r.Helper()
 	r.await("it waits for "+waiting, func() bool {
-		x, err := r.servers[r.leader()].Inspect().Txn(id(tx))
+		x, err := admin.DeskOf(r.servers[r.leader()]).Txn(id(tx))
 		r.must(err)
 		return x.State == admin.InDoubt && x.WaitingFor() == waiting
 	})
@@ -281,7 +281,7 @@ func TestDoubtIsReportedAgainAfterAnotherRecovery(t *testing.T) {
 	virtual(t, func(r *rig) {
 		_, b, tx := r.loseCommit()
 		r.recoverFrom("m3")
-		desk := r.servers["m3"].Inspect()
+		desk := admin.DeskOf(r.servers["m3"])
 		r.await("b has reported", func() bool {
 			return slices.ContainsFunc(desk.Participants(), func(p admin.Participant) bool { return p.Prepared == 1 })
 		})

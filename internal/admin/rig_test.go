@@ -271,7 +271,7 @@ func (r *rig) lead(name string) {
 func (r *rig) healthy() (s admin.Status) {
 	r.Helper()
 	r.await("the members are ready", func() bool {
-		s = r.servers[r.leader()].Inspect().Status()
+		s = admin.DeskOf(r.servers[r.leader()]).Status()
 		return !slices.ContainsFunc(s.Members, func(m admin.Member) bool { return m.Ready != (r.servers[m.Name] != nil) })
 	})
 	return s

@@ -108,7 +108,7 @@ func TestMeasureAMillionOutcomes(t *testing.T) {
 	for round := range 16 {
 		v.commit(250_000)
 		used = append(used, r.diskUse("m1"))
-		t.Logf("%d commits: %d retained, %d MiB on disk", (round+1)*250_000, r.servers["m1"].Inspect().Status().Retained, used[round])
+		t.Logf("%d commits: %d retained, %d MiB on disk", (round+1)*250_000, admin.DeskOf(r.servers["m1"]).Status().Retained, used[round])
 	}
 	if before, after := slices.Max(used[:10]), slices.Max(used[10:]); after > before*5/4 {
 		t.Errorf("disk use grew from %d to %d MiB", before, after)
@@ -118,7 +118,7 @@ func TestMeasureAMillionOutcomes(t *testing.T) {
 	began := time.Now()
 	r.start("m1")
 	r.ready("m1")
-	took, retained := time.Since(began), r.servers["m1"].Inspect().Status().Retained
+	took, retained := time.Since(began), admin.DeskOf(r.servers["m1"]).Status().Retained
 	t.Logf("ready %v after a restart, with %d outcomes", took, retained)
 	if retained < 1_000_000 || took > 5*time.Second {
 		t.Error("want a million outcomes within 5 s")

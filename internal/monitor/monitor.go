@@ -54,7 +54,7 @@ type Monitor struct {
 
 // Start serves on listener, which it takes over.
 func Start(listener net.Listener, config Config) *Monitor {
-	m := &Monitor{config: config, desk: config.Member.Inspect()}
+	m := &Monitor{config: config, desk: admin.DeskOf(config.Member)}
 	private := func(h http.Handler) http.Handler { return h }
 	if addr, ok := listener.Addr().(*net.TCPAddr); ok && addr.IP.IsLoopback() {
 		private = localOnly
