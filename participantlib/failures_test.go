@@ -159,7 +159,7 @@ func TestPreparedBranchesEndWithLeaderAndInitiatorLeftDead(t *testing.T) {
 		w.mute(addr, d.addr) // d never hears the prepare, and no survivor the request
 		results := []<-chan error{w.commitAsync(whole), w.commitAsync(half)}
 		time.Sleep(2*hop + time.Millisecond)
-		if n := a.store.InDoubt() + b.store.InDoubt() + c.store.InDoubt(); n != 3 {
+		if n := a.store.Prepared() + b.store.Prepared() + c.store.Prepared(); n != 3 {
 			t.Fatalf("%d branches are prepared", n)
 		}
 		w.Kill(leader)
@@ -207,8 +207,8 @@ func TestCommitWithNoClusterIsUnknownSoonAfterTheDeadline(t *testing.T) {
 		tx, began := a.write("x", a), time.Now()
 		w.cut(a.addr, w.Addrs()...)
 		wantIs(t, tx.Commit(w.ctx), participantlib.ErrUnknown)
-		if waited := time.Since(began); waited > 7*time.Second || a.store.InDoubt() != 1 {
-			t.Errorf("waited %v, with %d prepared: a branch that has voted must not decide alone", waited, a.store.InDoubt())
+		if waited := time.Since(began); waited > 7*time.Second || a.store.Prepared() != 1 {
+			t.Errorf("waited %v, with %d prepared: a branch that has voted must not decide alone", waited, a.store.Prepared())
 		}
 		w.heal()
 		time.Sleep(2 * time.Second)

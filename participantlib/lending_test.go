@@ -153,7 +153,7 @@ func TestChainOfPreparedBorrowersIsAppliedInOrderAfterACrash(t *testing.T) {
 			results = append(results, w.commitAsync(app.write(text, a)))
 		}
 		time.Sleep(4 * hop)
-		if n := a.store.InDoubt(); n != 4 {
+		if n := a.store.Prepared(); n != 4 {
 			t.Fatalf("%d branches are prepared", n)
 		}
 		a.kill()
@@ -174,7 +174,7 @@ func TestBorrowerThatCrashesBeforeItsVoteAbortsWithItsLender(t *testing.T) {
 		a.onSync(func() { _ = conn.Close() })
 		borrower := w.commitAsync(app.write("y", a))
 		time.Sleep(3 * hop)
-		if n := a.store.InDoubt(); n != 2 {
+		if n := a.store.Prepared(); n != 2 {
 			t.Fatalf("%d branches are prepared", n)
 		}
 		w.Kill(leader)

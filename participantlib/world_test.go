@@ -239,8 +239,8 @@ func (w *world) wantSettled(want string, stores ...*node) {
 			got = string(value)
 			return nil
 		}))
-		if got != want || s.store.InDoubt() != 0 {
-			w.t.Errorf("%s holds %q with %d prepared, want %q with none", s.name, got, s.store.InDoubt(), want)
+		if got != want || s.store.Prepared() != 0 {
+			w.t.Errorf("%s holds %q with %d prepared, want %q with none", s.name, got, s.store.Prepared(), want)
 		}
 		tx := s.begin()
 		began := time.Now()

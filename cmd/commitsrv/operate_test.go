@@ -115,7 +115,7 @@ func (c *console) write(key string, home, guest shop) *participantlib.Tx {
 func (c *console) commitUnheard(tx *participantlib.Tx, s shop, alsoDeaf ...string) {
 	result := make(chan error)
 	go func() { result <- tx.Commit(c.Context()) }()
-	for s.InDoubt() == 0 {
+	for s.Prepared() == 0 {
 		time.Sleep(100 * time.Microsecond)
 	}
 	c.dropTo(append(alsoDeaf, s.socket.LocalAddr().String())...)
@@ -210,7 +210,7 @@ func TestOperatorRecoversFromADisaster(t *testing.T) {
 		c.run("txn settle "+id, 1, "one of --commit and --abort")
 		c.run("txn settle --commit "+id, 0, `committed \(operator\)`)
 		time.Sleep(time.Second)
-		if stock.InDoubt() != 0 {
+		if stock.Prepared() != 0 {
 			c.Fatal("the branch is still prepared")
 		}
 	})

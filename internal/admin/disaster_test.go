@@ -71,7 +71,7 @@ func TestLostCommitIsNeverRolledBackUnasked(t *testing.T) {
 				}
 				r.awaitDoubt(tx, "an operator; prepared at b")
 				time.Sleep(3 * time.Second)
-				if b.InDoubt() != 1 || r.holds(b, "k", tx) || !r.holds(a, "k", tx) {
+				if b.Prepared() != 1 || r.holds(b, "k", tx) || !r.holds(a, "k", tx) {
 					r.Fatal("b did not keep its branch prepared")
 				}
 				if err := a.client.Outcome(r.ctx, tx.ID()); !errors.Is(err, participantlib.ErrUnknown) {
@@ -88,7 +88,7 @@ func TestLostCommitIsNeverRolledBackUnasked(t *testing.T) {
 				r.settle(tx, true)
 				_, err = r.admin.Settle(r.ctx, id(tx), false)
 				r.refused(err, "it has committed")
-				r.await("b has applied it", func() bool { return b.InDoubt() == 0 && r.holds(b, "k", tx) })
+				r.await("b has applied it", func() bool { return b.Prepared() == 0 && r.holds(b, "k", tx) })
 				r.must(a.client.Outcome(r.ctx, tx.ID()))
 				r.must(r.write("k", a, b).Commit(r.ctx))
 			})
@@ -161,7 +161,7 @@ func TestUncommittedTailDecidesNothing(t *testing.T) {
 			r.Fatalf("Commit returned %v, want unknown", err)
 		}
 		r.settle(tx, false)
-		r.await("both have rolled back", func() bool { return a.InDoubt()+b.InDoubt() == 0 })
+		r.await("both have rolled back", func() bool { return a.Prepared()+b.Prepared() == 0 })
 		if r.holds(a, "k", tx) || r.holds(b, "k", tx) {
 			r.Fatal("an aborted write was committed")
 		}
@@ -199,7 +199,7 @@ func TestBorrowerIsNotSettledAgainstItsLender(t *testing.T) {
 					r.refused(err, "which has aborted")
 				}
 				r.settle(borrower, commit)
-				r.await("a has finished both", func() bool { return a.InDoubt() == 0 && r.holds(a, "k", borrower) == commit })
+				r.await("a has finished both", func() bool { return a.Prepared() == 0 && r.holds(a, "k", borrower) == commit })
 			})
 		})
 	}
@@ -225,7 +225,7 @@ func TestOldMembersStopWhenTheyComeBack(t *testing.T) {
 		other := r.write("other", a, b)
 		r.must(other.Commit(r.ctx))
 		r.must(a.client.WaitApplied(r.ctx, other.ID())) // until then it is prepared at b too
-		if n, applied := b.InDoubt(), r.holds(b, "k", tx); n != 1 || applied {
+		if n, applied := b.Prepared(), r.holds(b, "k", tx); n != 1 || applied {
 			r.Fatalf("b took an outcome from the old cluster: %d prepared, applied %t", n, applied)
 		}
 		s, err := r.admin.Status(r.ctx)

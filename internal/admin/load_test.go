@@ -104,7 +104,7 @@ func (l *load) finish() (pause time.Duration) {
 	})
 	l.history.InDoubt = map[string]int{}
 	for _, s := range l.stores {
-		l.history.InDoubt[s.name] = s.InDoubt()
+		l.history.InDoubt[s.name] = s.Prepared()
 		l.must(s.Scan(l.ctx, func(key string, value []byte) error {
 			l.history.Final = append(l.history.Final, checker.Version{Key: checker.Key{Store: s.name, Name: key}, Writer: string(value)})
 			return nil

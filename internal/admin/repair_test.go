@@ -68,7 +68,7 @@ func TestStuckTransactionIsExplainedAndAborted(t *testing.T) {
 func (r *rig) commitUnheard(tx *participantlib.Tx, s *store) {
 	r.Helper()
 	result := r.commitLater(tx)
-	for s.InDoubt() == 0 {
+	for s.Prepared() == 0 {
 		time.Sleep(100 * time.Microsecond)
 	}
 	r.sever("", s.name)

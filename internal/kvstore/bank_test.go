@@ -180,8 +180,8 @@ func TestConcurrentTransfersKeepEveryBalance(t *testing.T) {
 					f.wantData(data)
 					check(t, f.Flush(t.Context()))
 					f.crash().wantData(data)
-					if len(f.branches) > 0 || f.InDoubt() != 0 {
-						t.Errorf("store %d keeps %d branches, %d in doubt", n, len(f.branches), f.InDoubt())
+					if len(f.branches) > 0 || f.Prepared() != 0 {
+						t.Errorf("store %d keeps %d branches, %d in doubt", n, len(f.branches), f.Prepared())
 					}
 				}
 				if k.wounded.Load() == 0 || (k.cascaded.Load() > 0) != (mode != locks.Off) {

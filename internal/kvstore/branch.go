@@ -47,8 +47,11 @@ func (s *Store) Begin(id string, txn locks.Txn, failed func(error)) (*Branch, er
 	if id == "" || len(id) > maxIDSize {
 		return nil, fmt.Errorf("a branch ID has 1 to %d bytes, not %d", maxIDSize, len(id))
 	}
+	err := s.Err()
+	if err != nil {
+		return nil, err
+	}
 	b := &Branch{store: s, id: id}
-	var err error
 	if b.owner, err = s.table.Begin(b, txn, failed); err != nil {
 		return nil, err
 	}
@@ -145,7 +148,7 @@ func (b *Branch) Prepare(ctx context.Context) (Vote, error) {
 		return Vote{}, errRolledBack
 	}
 	b.state, b.wrote = prepared, vote.Wrote
-	s.inDoubt++
+	s.prepared++
 	in := s.pending
 	if vote.Wrote {
 		in.records[b.id] = encoded
@@ -223,7 +226,7 @@ func (s *Store) apply(b *Branch, writes []locks.Write) {
 
 func (s *Store) end(b *Branch, as state) {
 	if b.state != working {
-		s.inDoubt--
+		s.prepared--
 	}
 	b.state = as
 	delete(s.recovered, b.id)

@@ -64,7 +64,7 @@ func TestFullDiskStopsTheStoreAndLosesNothing(t *testing.T) {
 	check(t, errors.Join(f.Close(), makeRoom()))
 
 	f = openAt(t, f.path, Options{})
-	if len(want) < 2 || f.InDoubt() != 1 {
+	if len(want) < 2 || f.Prepared() != 1 {
 		t.Fatalf("%d commits, and %v in doubt; want the last commit", len(want), f.Recovered())
 	}
 	check(t, f.Resolve(f.Recovered()[0], true))

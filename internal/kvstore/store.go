@@ -46,16 +46,17 @@ type Store struct {
 	file  *file
 	table *locks.Table[*Branch]
 
-	kick    chan struct{} // asks for the pending batch to be written
-	done    chan struct{}
-	users   sync.WaitGroup // of the file: the writer and the readers
-	closing chan struct{}  // a token: whoever holds it may close the file
+	kick     chan struct{} // asks for the pending batch to be written
+	done     chan struct{}
+	users    sync.WaitGroup // of the file: the writer and the readers
+	stopping sync.Once
+	closing  chan struct{} // a token: whoever holds it may close the file
 
 	mu        sync.Mutex
 	err       error
 	branches  map[string]*Branch // from Begin until the file has no record of them
 	recovered map[string]*Branch // those of them that await Resolve
-	inDoubt   int
+	prepared  int
 	pending   *batch
 	writing   *batch // nil while the writer is idle
 	label     string
@@ -88,7 +89,7 @@ func Open(ctx context.Context, path string, o Options) (*Store, error) {
 			return nil, errors.Join(fmt.Errorf("open %s: %w", path, err), s.file.close())
 		}
 		s.branches[b.id], s.recovered[b.id] = b, b
-		s.inDoubt++
+		s.prepared++
 	}
 	s.users.Go(s.writeBatches)
 	return s, nil
@@ -118,17 +119,15 @@ func (s *Store) Err() error {
 	return s.err
 }
 
+// stop closes done last, so that whoever has seen that is refused by the table too.
 func (s *Store) stop(cause error) {
-	s.mu.Lock()
-	first := s.err == nil
-	if first {
+	s.stopping.Do(func() {
+		s.mu.Lock()
 		s.err = cause
-		close(s.done)
-	}
-	s.mu.Unlock()
-	if first {
+		s.mu.Unlock()
 		s.table.Stop(cause)
-	}
+		close(s.done)
+	})
 }
 
 // fault stops the store, and returns what all calls return from now on.
@@ -137,11 +136,11 @@ func (s *Store) fault(cause error) error {
 	return s.Err()
 }
 
-// InDoubt counts the prepared branches that are neither applied nor rolled back.
-func (s *Store) InDoubt() int {
+// Prepared counts the branches that are prepared, and neither applied nor rolled back.
+func (s *Store) Prepared() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.inDoubt
+	return s.prepared
 }
 
 // Label durably records proposed unless the store has a label, and returns the

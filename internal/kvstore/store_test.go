@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -90,8 +92,8 @@ func TestPreparesShareSyncsAndReadsDoNotWaitForThem(t *testing.T) {
 		if n := f.disk.set(0, nil); n != 2 {
 			t.Errorf("%d writes, want 2", n)
 		}
-		if n := len(f.crash().Recovered()); n != 50 || f.InDoubt() != 50 {
-			t.Errorf("%d records and %d in doubt, want 50", n, f.InDoubt())
+		if n := len(f.crash().Recovered()); n != 50 || f.Prepared() != 50 {
+			t.Errorf("%d records and %d in doubt, want 50", n, f.Prepared())
 		}
 	})
 }
@@ -140,8 +142,8 @@ func TestCrashWithAChainOfBorrowersAppliesThemInLockOrder(t *testing.T) {
 		for _, order := range []string{"mza", "maz", "zma", "zam", "amz", "azm"} {
 			for commits := range len(chain) + 1 {
 				g := f.crash()
-				if got := g.Recovered(); !slices.Equal(got, []string{"a", "m", "z"}) || g.InDoubt() != 3 {
-					t.Fatalf("recovered %v with %d in doubt", got, g.InDoubt())
+				if got := g.Recovered(); !slices.Equal(got, []string{"a", "m", "z"}) || g.Prepared() != 3 {
+					t.Fatalf("recovered %v with %d in doubt", got, g.Prepared())
 				}
 				newcomer := g.begin("newcomer")
 				for _, id := range strings.Split(order, "") {
@@ -162,7 +164,7 @@ func TestCrashWithAChainOfBorrowersAppliesThemInLockOrder(t *testing.T) {
 				check(t, g.Close())
 				g = openAt(t, g.path, Options{})
 				g.wantData(want)
-				if g.InDoubt() != 0 {
+				if g.Prepared() != 0 {
 					t.Fatalf("%v are left", g.Recovered())
 				}
 			}
@@ -203,7 +205,7 @@ func TestAbortOfALenderLeavesNothingOfItsBorrowers(t *testing.T) {
 	}
 	f.wantGet(f.begin("next"), "k", "0")
 	check(t, f.Flush(t.Context()))
-	if g := f.crash(); g.InDoubt() != 0 || f.InDoubt() != 0 || len(f.branches) != 1 {
+	if g := f.crash(); g.Prepared() != 0 || f.Prepared() != 0 || len(f.branches) != 1 {
 		t.Fatalf("left on disk: %v, in memory: %v", g.Recovered(), f.branches)
 	}
 }
@@ -235,6 +237,29 @@ func TestScanWaitsForACommitThatOvertookItsLender(t *testing.T) {
 		time.AfterFunc(time.Second, func() { _ = lender.Commit() })
 		f.wantData(map[string]string{"k": "2"})
 	})
+}
+
+// The lock table is kept busy, so that news of the stop cannot reach it yet.
+func TestStoreIsNotDoneWhileItWouldStillTakeWork(t *testing.T) {
+	busy, idle := make(chan struct{}), make(chan struct{})
+	f := openAt(t, filepath.Join(t.TempDir(), "kv"), Options{OnRelease: func(time.Duration) { close(busy); <-idle }})
+	b, cause := f.begin("b", "k", "v"), errors.New("broken")
+	var calls sync.WaitGroup
+	calls.Go(func() { _ = b.Rollback() })
+	<-busy
+	calls.Go(func() { _ = f.fault(cause) })
+	for f.Err() == nil {
+		runtime.Gosched()
+	}
+	select {
+	case <-f.Done():
+		t.Error("the store is done, and its lock table still runs")
+	default:
+	}
+	close(idle)
+	_, err := f.Begin("late", locks.Txn{}, nil)
+	calls.Wait()
+	wantErr(t, err, cause)
 }
 
 func TestContradictoryOutcomesStopTheStore(t *testing.T) {

@@ -42,8 +42,8 @@ func (w *world) audit() (commits int) {
 		if p == nil {
 			w.t.Fatalf("%s went down without a fault", m.name)
 		}
-		eventually(func() bool { return p.store.InDoubt() == 0 })
-		h.InDoubt[m.name] = p.store.InDoubt()
+		eventually(func() bool { return p.store.Prepared() == 0 })
+		h.InDoubt[m.name] = p.store.Prepared()
 		must(w.t, p.store.Scan(w.ctx, func(key string, value []byte) error {
 			h.Final = append(h.Final, checker.Version{Key: checker.Key{Store: m.name, Name: key}, Writer: string(value)})
 			return nil

@@ -142,7 +142,7 @@ func TestLimitOfDependencyDepthBoundsAChain(t *testing.T) {
 				}()
 				time.Sleep(20 * time.Millisecond)
 			}
-			n = p.store.InDoubt()
+			n = p.store.Prepared()
 			for range writers {
 				must(t, <-results)
 			}

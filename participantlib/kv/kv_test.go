@@ -204,8 +204,8 @@ func TestCommitThatTheDiskMissedIsThereAfterReopening(t *testing.T) {
 		check(t, c.WaitApplied(ctx, tx.ID()))
 		wantData(t, s, "n=11")
 		check(t, s.Close())
-		if s.InDoubt() != 0 || !errors.Is(s.Err(), participantlib.ErrClosed) {
-			t.Errorf("%d in doubt, stopped by %v", s.InDoubt(), s.Err())
+		if s.Prepared() != 0 || !errors.Is(s.Err(), participantlib.ErrClosed) {
+			t.Errorf("%d in doubt, stopped by %v", s.Prepared(), s.Err())
 		}
 	})
 }

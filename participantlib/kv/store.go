@@ -77,8 +77,8 @@ func (s *Store) Scan(ctx context.Context, f func(key string, value []byte) error
 	return closed(s.engine.Scan(ctx, f))
 }
 
-// InDoubt counts the prepared branches that are not finished yet.
-func (s *Store) InDoubt() int { return s.engine.InDoubt() }
+// Prepared counts the branches that are prepared and not finished yet.
+func (s *Store) Prepared() int { return s.engine.Prepared() }
 
 // Done is closed when the store has stopped, by Close or by a fault of its
 // disk. After a fault, Close the store, mend the cause and Open it again. The

@@ -143,7 +143,7 @@ func (c *cluster) want(want string) {
 	for _, s := range c.sites[:initiator] {
 		if s.Err() != nil {
 			got += "-"
-		} else if s.Store().InDoubt() > 0 {
+		} else if s.Store().Prepared() > 0 {
 			got += "?"
 		} else {
 			rows, err := store.Engine{Store: s.Store()}.Rows(c.t.Context())

@@ -26,7 +26,7 @@ func (e Engine) Rows(ctx context.Context) ([]Row, error) {
 }
 
 // InDoubt is as in [Store].
-func (e Engine) InDoubt(context.Context) (int, error) { return e.Store.InDoubt(), e.Store.Err() }
+func (e Engine) InDoubt(context.Context) (int, error) { return e.Store.Prepared(), e.Store.Err() }
 
 // EngineBranch is a branch of such a store as a [Branch].
 type EngineBranch struct{ *kvstore.Branch }
