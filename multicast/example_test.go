@@ -63,7 +63,7 @@ func Example() {
 		log.Fatal(err)
 	}
 
-	s := ok(sender.Dial(ctx, sender.Config{
+	s := ok(sender.Connect(ctx, sender.Config{
 		Members: []string{m.Status().Members[0].Address}, Identity: ok(authority.Issue(certs.RoleParticipant, time.Hour, "author")),
 	}))
 	defer s.Close()

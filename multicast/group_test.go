@@ -222,9 +222,9 @@ func (g *group) socket() net.PacketConn {
 func (g *group) dial() (*sender.Sender, string) {
 	g.t.Helper()
 	conn := g.socket()
-	s, err := sender.Dial(g.ctx(), sender.Config{Members: g.addrs, Identity: g.identity(certs.RoleParticipant, "p"), PacketConn: conn})
+	s, err := sender.Connect(g.ctx(), sender.Config{Members: g.addrs, Identity: g.identity(certs.RoleParticipant, "p"), PacketConn: conn})
 	must(g.t, err)
-	g.t.Cleanup(s.Close)
+	g.t.Cleanup(func() { _ = s.Close() })
 	time.Sleep(200 * time.Millisecond)
 	return s, conn.LocalAddr().String()
 }

@@ -2,13 +2,18 @@ package multicast_test
 
 import (
 	"encoding/binary"
+	"net"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/quic-go/quic-go"
+
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/sender"
 )
 
 // bare opens a sender's stream to the leader, with none of a sender's own checks.
@@ -98,5 +103,42 @@ func TestStuckClientsDelayNobodyAndAreDropped(t *testing.T) {
 		if n := leader.Status().Senders; n != 1 {
 			t.Errorf("%d senders are still connected", n)
 		}
+	})
+}
+
+func TestNewerWireVersionIsRefusedByNameOnBothSides(t *testing.T) {
+	inGroup(t, 1, func(t *testing.T, g *group) {
+		config := g.identity(certs.RoleMember, "m1").TLSConfig()
+		config.NextProtos = []string{"optcommit"}
+		socket := g.socket()
+		defer socket.Close()
+		newer := &quic.Transport{Conn: socket}
+		defer newer.Close()
+
+		conn, err := newer.Dial(g.ctx(), net.UDPAddrFromAddrPort(netip.MustParseAddrPort(g.addrs[0])), config, nil)
+		must(t, err)
+		stream, err := conn.OpenStream()
+		must(t, err)
+		_, err = stream.Write(wire.AppendFrame(nil, &wire.Hello{Version: 2, Purpose: wire.Purpose_PURPOSE_SEND}))
+		must(t, err)
+		answer := new(wire.Welcome)
+		must(t, wire.ReadFrame(stream, answer, wire.MaxFrame))
+		if answer.Code != wire.Code_CODE_VERSION || answer.Version != 1 || !strings.Contains(answer.Reason, "wire version 2") {
+			t.Errorf("a newer sender was told: %v", answer)
+		}
+
+		listener, err := newer.Listen(config, nil)
+		must(t, err)
+		go func() {
+			if conn, err := listener.Accept(t.Context()); err == nil {
+				if stream, err := conn.AcceptStream(t.Context()); err == nil {
+					_, _ = stream.Write(wire.AppendFrame(nil, &wire.Welcome{Version: 2, Group: 1}))
+				}
+			}
+		}()
+		_, err = sender.Connect(g.ctx(), sender.Config{
+			Members: []string{socket.LocalAddr().String()}, Identity: g.identity(certs.RoleParticipant, "p"), PacketConn: g.socket(),
+		})
+		wantText(t, err, "answers in wire version 2")
 	})
 }

@@ -90,7 +90,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		return nil, err
 	}
 	c.slots = make(chan struct{}, c.config.MaxInFlight)
-	s, err := sender.Dial(ctx, sender.Config{
+	s, err := sender.Connect(ctx, sender.Config{
 		Members: config.Members, Identity: c.config.Identity, PacketConn: config.PacketConn, Logger: config.Logger,
 		Receive: c.receive, Rejoined: c.rejoined.Raise,
 	})
@@ -140,7 +140,7 @@ func (c *Client) Close() error {
 		last := c.lastSent
 		c.mu.Unlock()
 		_ = c.sender.Wait(ctx, last)
-		c.sender.Close()
+		_ = c.sender.Close()
 	})
 	return nil
 }

@@ -26,7 +26,7 @@ func (w *world) raw() *raw {
 	r := &raw{w: w, notices: make(chan *wire.Notice, 1000)}
 	config := w.ClientConfig()
 	var err error
-	r.Sender, err = sender.Dial(w.ctx, sender.Config{
+	r.Sender, err = sender.Connect(w.ctx, sender.Config{
 		Members: config.Members, Identity: config.Identity, PacketConn: config.PacketConn,
 		Receive: func(payloads [][]byte) {
 			for _, p := range payloads {
@@ -39,7 +39,7 @@ func (w *world) raw() *raw {
 		},
 	})
 	w.must(err)
-	w.t.Cleanup(r.Close)
+	w.t.Cleanup(func() { _ = r.Close() })
 	return r
 }
 

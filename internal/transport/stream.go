@@ -51,6 +51,8 @@ func (c *Conn) Open(ctx context.Context, hello *wire.Hello) (*Stream, *wire.Welc
 	}
 	if err == nil && welcome.Code != wire.Code_CODE_OK {
 		err = &Refusal{welcome.Code, welcome.Reason}
+	} else if err == nil && welcome.Version != wire.Version {
+		err = Refuse(wire.Code_CODE_VERSION, "the member answers in wire version %d, and this program speaks version %d", welcome.Version, wire.Version)
 	}
 	if err != nil {
 		_ = s.Close()

@@ -47,7 +47,7 @@ func TestConnectionPastTheLimitIsRefusedByName(t *testing.T) {
 		dial := func(port int) (*sender.Sender, error) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 			defer cancel()
-			return sender.Dial(ctx, sender.Config{Members: []string{addr}, Identity: theirs, PacketConn: n.Listen(fmt.Sprint("127.0.0.2:", port))})
+			return sender.Connect(ctx, sender.Config{Members: []string{addr}, Identity: theirs, PacketConn: n.Listen(fmt.Sprint("127.0.0.2:", port))})
 		}
 
 		m.clients.Add(maxConnections - 1) // stands for thousands of handshakes

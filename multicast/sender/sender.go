@@ -69,9 +69,9 @@ type Sender struct {
 	zero      time.Time // cluster time 0 on the local monotonic clock; unset until a member is ready
 }
 
-// Dial connects, and returns once a member that is ready has answered. It keeps
-// trying until ctx ends, unless every member refuses for good.
-func Dial(ctx context.Context, config Config) (*Sender, error) {
+// Connect returns once a member that is ready has answered. It keeps trying
+// until ctx ends, unless every member refuses for good.
+func Connect(ctx context.Context, config Config) (*Sender, error) {
 	err := config.check()
 	if err == nil && config.PacketConn == nil {
 		config.PacketConn, err = new(net.ListenConfig).ListenPacket(ctx, "udp", ":0")
@@ -97,7 +97,7 @@ func Dial(ctx context.Context, config Config) (*Sender, error) {
 	}
 	s.mu.Unlock()
 	if err != nil {
-		s.Close()
+		_ = s.Close()
 		return nil, err
 	}
 	return s, nil
@@ -252,10 +252,11 @@ func (s *Sender) Now() (estimate, stamp time.Duration) {
 }
 
 // Close drops the connections. Messages that no member has received are lost.
-func (s *Sender) Close() {
+func (s *Sender) Close() error {
 	s.mu.Lock() // no link starts after this
 	s.stop()
 	s.mu.Unlock()
 	s.running.Wait()
 	s.endpoint.Close()
+	return nil
 }
