@@ -327,3 +327,19 @@ func TestDirectoryFromAnotherClusterIsNamed(t *testing.T) {
 		r.wantVoters("m1", "m2", "m3")
 	})
 }
+
+// Otherwise its messages would all be forwarded, no prepare would reach it, and
+// the leader would take its store for silent.
+func TestClientThatKnowsOnlyAFollowerFindsTheLeader(t *testing.T) {
+	virtual(t, func(r *rig) {
+		r.found("m1", "m2", "m3")
+		r.lead("m1")
+		r.founders = map[string]string{"m3": r.addrs["m3"]}
+		a, b := r.open("a"), r.open("b")
+		time.Sleep(time.Second)
+		if p, err := r.admin.Participant(r.ctx, "b"); err != nil || p.Silent == nil {
+			r.Fatalf("the leader has not heard from %+v (%v)", p, err)
+		}
+		r.must(r.write("k", a, b).Commit(r.ctx))
+	})
+}

@@ -590,7 +590,7 @@ type Status struct {
 	Stamp         int64                  `protobuf:"varint,3,opt,name=stamp,proto3" json:"stamp,omitempty"`                       // of the last entry applied
 	StampAge      int64                  `protobuf:"varint,4,opt,name=stamp_age,json=stampAge,proto3" json:"stamp_age,omitempty"` // nanoseconds since then
 	Applied       uint64                 `protobuf:"varint,5,opt,name=applied,proto3" json:"applied,omitempty"`                   // Raft index
-	Roster        *Roster                `protobuf:"bytes,6,opt,name=roster,proto3" json:"roster,omitempty"`                      // from a leader, if it is not the one known
+	Roster        *Roster                `protobuf:"bytes,6,opt,name=roster,proto3" json:"roster,omitempty"`                      // if it is not the one known; a follower's may be out of date
 	Ready         bool                   `protobuf:"varint,2,opt,name=ready,proto3" json:"ready,omitempty"`                       // leading, or caught up with the leader
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -97,9 +97,6 @@ func (m *Member[M]) wireStatus(rosterKnown uint64) *wire.Status {
 	}
 	m.mu.Unlock()
 	s.Ready = m.problem(s.Leading) == ""
-	if !s.Leading {
-		return s // only a leader is sure to have the newest roster
-	}
 	roster := new(wire.Roster)
 	for _, server := range m.servers() {
 		id, addr := splitAddress(server.Address)

@@ -54,6 +54,11 @@ func (s *Sender) follow(roster *wire.Roster) {
 		delete(s.links, l.addr)
 		return true
 	})
+	s.meet(roster)
+}
+
+// meet dials the members that it does not reach yet.
+func (s *Sender) meet(roster *wire.Roster) {
 	for _, m := range roster.Servers {
 		if !s.reaches(m.Id) {
 			s.connect(m.Address)
@@ -155,6 +160,11 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 		}
 		if status.Roster != nil && s.leader == l {
 			s.follow(status.Roster)
+		} else if status.Roster != nil && s.leader == nil {
+			// A follower's roster may be out of date, so it only leads to the leader,
+			// whose own then drops the links that are not needed.
+			s.meet(status.Roster)
+			s.roster = 0
 		}
 	}
 	if down.Delivered > s.delivered {
