@@ -1,10 +1,13 @@
 package member
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/hashicorp/go-hclog"
+	"github.com/quic-go/quic-go"
 	"github.com/rs/zerolog"
 )
 
@@ -15,11 +18,25 @@ func raftLogger(log zerolog.Logger) hclog.Logger {
 	return l
 }
 
+// hungUp reports whether Raft complains of a connection that this member has
+// closed, or of a caller that has left. Every clean shutdown causes both.
+func hungUp(msg string, args []any) bool {
+	return slices.ContainsFunc(args, func(arg any) bool {
+		err, _ := arg.(error)
+		if closed, ok := errors.AsType[*quic.ApplicationError](err); ok {
+			return closed.ErrorCode == 0 && (!closed.Remote || msg == "failed to decode incoming command")
+		}
+		cancelled, ok := errors.AsType[*quic.StreamError](err)
+		return ok && cancelled.ErrorCode == 0
+	})
+}
+
 type raftSink struct{ log zerolog.Logger }
 
 func (s *raftSink) Accept(_ string, level hclog.Level, msg string, args ...any) {
 	event := s.log.Debug
 	switch {
+	case hungUp(msg, args):
 	case level >= hclog.Warn: // Raft calls an unreachable peer an error; the member's real errors stop it
 		event = s.log.Warn
 	case level == hclog.Info:
