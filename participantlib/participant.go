@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -19,12 +18,8 @@ import (
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
-const (
-	labelPrefix = "optcommit/1 "
-	labelFormat = labelPrefix + "cluster=%016x store=%016x participant=%s"
-	// closeGrace is how long Close lets calls into the store finish.
-	closeGrace = 3 * time.Second
-)
+// closeGrace is how long Close lets calls into the store finish.
+const closeGrace = 3 * time.Second
 
 // Participant is a registered store.
 type Participant[W Work] struct {
@@ -87,24 +82,6 @@ func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (
 	return &Participant[W]{p, s.Begin}, nil
 }
 
-func parseLabel(label string, wantCluster uint64, wantName string) (store uint64, err error) {
-	var cluster uint64
-	var name string
-	if !strings.HasPrefix(label, labelPrefix) {
-		return 0, fmt.Errorf("the store's label %.100q is damaged, or has a newer format version than 1", label)
-	}
-	if _, err := fmt.Sscanf(label, labelFormat, &cluster, &store, &name); err != nil {
-		return 0, fmt.Errorf("the store's label %.100q is damaged: %w", label, err)
-	}
-	if cluster != wantCluster {
-		return 0, fmt.Errorf("the store belongs to cluster %016x, and this is cluster %016x: was the cluster wiped, or is the address wrong?", cluster, wantCluster)
-	}
-	if name != wantName {
-		return 0, fmt.Errorf("the store belongs to participant %.40q", name)
-	}
-	return store, nil
-}
-
 func (p *participant) start(ctx context.Context) error {
 	c := p.client
 	c.mu.Lock()
@@ -137,36 +114,6 @@ func (p *participant) start(ctx context.Context) error {
 		p.close()
 	}
 	return err
-}
-
-func (p *participant) bind(ctx context.Context) error {
-	err := p.client.deliver(ctx, &txn.Command{Op: txn.OpBind, Participant: p.name, Store: p.store})
-	for err == nil {
-		p.askStanding()
-		select {
-		case <-ctx.Done():
-			err = ctx.Err()
-		case <-time.After(askAgain):
-		case <-p.wake:
-			if b := p.takeStanding().GetBinding(); b != wire.Binding_BINDING_NONE {
-				return refusal(b)
-			}
-		}
-	}
-	return fmt.Errorf("the cluster has not answered: %w", err)
-}
-
-func refusal(b wire.Binding) error {
-	switch b {
-	case wire.Binding_BINDING_NONE, wire.Binding_BINDING_BOUND:
-		return nil
-	case wire.Binding_BINDING_OTHER_STORE:
-		return fmt.Errorf("the name belongs to another store; if that one is gone for good, free the name with %q", "commitsrv participant retire")
-	case wire.Binding_BINDING_RETIRED:
-		return fmt.Errorf("this store was retired, and is %w for good", ErrClosed)
-	default:
-		return fmt.Errorf("the cluster has its limit of participants (%v)", b)
-	}
 }
 
 // Cluster returns the cluster's identity: the 16 digits that start each [ID].

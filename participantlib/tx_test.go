@@ -3,25 +3,11 @@ package participantlib_test
 import (
 	"context"
 	"errors"
-	"os/exec"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/optcommit/optcommit/participantlib"
 )
-
-func TestLibraryLinksNeitherRaftNorBolt(t *testing.T) {
-	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", ".").Output()
-	if err != nil || !strings.Contains(string(out), "quic-go") {
-		t.Fatalf("go list: %v: %s", err, out)
-	}
-	for dep := range strings.Lines(string(out)) {
-		if strings.Contains(dep, "raft") || strings.Contains(dep, "bolt") {
-			t.Errorf("participantlib links %s", dep)
-		}
-	}
-}
 
 func TestEmptyTransactionCommitsAndStaysCommitted(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {

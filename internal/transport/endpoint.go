@@ -6,7 +6,6 @@ package transport
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -174,34 +173,4 @@ func (e *Endpoint) Close() {
 	}
 	_ = e.quic.Close()
 	_ = e.quic.Conn.Close()
-}
-
-// Refusal is a peer's no, or one's own to a peer.
-type Refusal struct {
-	Code   wire.Code
-	Reason string
-}
-
-func (r *Refusal) Error() string { return "refused: " + r.Reason }
-
-// Refuse returns a *Refusal.
-func Refuse(code wire.Code, format string, args ...any) error {
-	return &Refusal{code, fmt.Sprintf(format, args...)}
-}
-
-// Lasting reports whether trying the same again would be refused again.
-func Lasting(err error) bool {
-	r, ok := errors.AsType[*Refusal](err)
-	return ok && r.Code != wire.Code_CODE_NOT_READY
-}
-
-// explain turns the errors by which QUIC carries a refusal into a *Refusal.
-func explain(err error) error {
-	if app, ok := errors.AsType[*quic.ApplicationError](err); ok && app.ErrorCode != 0 {
-		return &Refusal{wire.Code(app.ErrorCode), app.ErrorMessage}
-	}
-	if t, ok := errors.AsType[*quic.TransportError](err); ok && t.ErrorCode.IsCryptoError() {
-		return Refuse(wire.Code_CODE_FORBIDDEN, "certificate not accepted (check the authority, and both machines' clocks): %v", t)
-	}
-	return err
 }

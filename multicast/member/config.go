@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"time"
 
@@ -13,7 +12,6 @@ import (
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/names"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/optdelivery"
 )
 
 // Limits, each with its reason.
@@ -115,41 +113,4 @@ func (c Config) complete() (Config, error) {
 	}
 	c.SnapshotEntries = cmp.Or(c.SnapshotEntries, snapshotEntries)
 	return c, nil
-}
-
-// Client is a connected sender.
-type Client struct {
-	Sender optdelivery.Sender
-	Claims certs.Claims
-}
-
-// Application is what a group replicates. But for Decode and Admit, calls never
-// overlap. They must not block, and of the member's methods they may call only
-// Reply, Connected and Group. DefDeliver, Advance and Restore must be deterministic, and
-// are repeated after a restart.
-//
-// On a leader, opt-delivery has the order and the stamps that it will log.
-type Application[M any] interface {
-	optdelivery.Handler[M]
-
-	// Decode parses a message. It may keep payload.
-	Decode(payload []byte) (M, error)
-	// Admit may refuse a message on receipt, which ends its sender's session.
-	Admit(from Client, body M) error
-	// Direct takes a message that is for this member alone. An error ends the
-	// sender's session.
-	Direct(from Client, payload []byte) error
-
-	// Lead reports that the member has been elected and has caught up, or that
-	// this is over. TakeBack follows.
-	Lead(leading bool)
-	// Advance reports cluster time after each log entry, about once a second
-	// when idle. gap marks the entry written by [Recover]: time leaps by years,
-	// and messages stamped within the leap may have been def-delivered and lost.
-	Advance(now time.Duration, gap bool)
-
-	// Snapshot captures the def-delivered state. WriteTo runs beside later calls.
-	Snapshot() io.WriterTo
-	// Restore replaces the def-delivered state. TakeBack follows.
-	Restore(io.Reader) error
 }

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -142,47 +140,6 @@ func replayCommitted[M any](store *raftstore.Store, r *replica[M]) (last uint64,
 		queue = append(queue, unproven{l, entry})
 	}
 	return max(last, from), nil
-}
-
-func (m *Member[M]) stamp() time.Duration {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.replica.stamp
-}
-
-// fence stops a member of a group that has been recovered without it, before it
-// and its like can elect a leader of their own. It needs the recovered group to
-// answer at one of the old addresses, so it is a safety net and no guarantee.
-func (m *Member[M]) fence() {
-	asked := map[string]time.Time{}
-	for transport.Sleep(m.ctx, m.config.ElectionTimeout/4) {
-		// The configuration is read before the stamp: a member that is joining
-		// has none until it has restored the recovered state.
-		servers := m.servers()
-		for _, s := range servers {
-			id, addr := splitAddress(s.Address)
-			if !m.peers.turnedAway(s.Address) || time.Since(asked[id]) < time.Second {
-				continue
-			}
-			asked[id] = time.Now()
-			w, err := m.probe(m.ctx, nameOf(id), addr)
-			if err == nil && w.Group == m.Group() && time.Duration(w.Stamp)-m.stamp() > wire.GapLeap/2 &&
-				!slices.ContainsFunc(servers, func(s raft.Server) bool { return string(s.ID) == w.Member }) {
-				m.stop(fmt.Errorf("data directory %s is from before the cluster was recovered, says member %s: start with an empty one, and add the member again", m.config.Dir, nameOf(id)))
-			}
-		}
-	}
-}
-
-// turnedAway reports whether another member than the listed one is at an address.
-func (ps *peers) turnedAway(a raft.ServerAddress) bool {
-	ps.mu.Lock()
-	defer ps.mu.Unlock()
-	if p := ps.all[a]; p != nil {
-		r, ok := errors.AsType[*transport.Refusal](p.problem)
-		return ok && r.Code == wire.Code_CODE_OTHER_MEMBER
-	}
-	return false
 }
 
 // offline passes on def-deliveries alone.

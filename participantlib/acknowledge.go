@@ -1,0 +1,76 @@
+package participantlib
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+)
+
+const (
+	// ackPause lets acknowledgements, for which nobody waits, gather.
+	ackPause     = 10 * time.Millisecond
+	markInterval = time.Second
+)
+
+// acknowledge needs Client.mu. What is dropped here or fails later stays owed,
+// and so comes round again.
+func (p *participant) acknowledge(id BranchID) {
+	if len(p.unacked) < 64*txn.MaxRefs {
+		p.unacked = append(p.unacked, id)
+		p.committed.Raise()
+	}
+}
+
+func (p *participant) applied(ids []BranchID) *txn.Command {
+	return &txn.Command{Op: txn.OpApplied, Participant: p.name, Store: p.store, Refs: refs(ids)}
+}
+
+// report tells the cluster of commits, once the store vouches for them. It makes
+// a last round on closing.
+func (p *participant) report() {
+	c := p.client
+	for last := false; !last; transport.Sleep(p.closing, ackPause) {
+		select {
+		case <-p.closing.Done():
+			last = true
+		case <-p.committed:
+		}
+		c.mu.Lock()
+		ids := p.unacked
+		p.unacked = nil
+		c.mu.Unlock()
+		for chunk := range slices.Chunk(ids, txn.MaxRefs) {
+			ctx, cancel := context.WithTimeout(p.ctx, storeTimeout)
+			durable, err := p.backend.Durable(ctx, chunk)
+			cancel()
+			p.warn(err, "commits not verified; retrying")
+			if err == nil && len(durable) > 0 {
+				c.mu.Lock()
+				c.offer(p.applied(durable))
+				c.mu.Unlock()
+			}
+		}
+	}
+}
+
+// clearMarks deletes a mark only once "applied" is def-delivered: until then the
+// cluster may ask for proof of the commit again.
+func (p *participant) clearMarks(m Marker) {
+	for more := false; more || transport.Sleep(p.closing, markInterval); {
+		ctx, cancel := context.WithTimeout(p.closing, storeTimeout)
+		ids, err := m.Marked(ctx, txn.MaxRefs)
+		ids = slices.DeleteFunc(ids, func(id BranchID) bool { return txn.ID(id.Txn).Cluster() != p.client.cluster })
+		ids = ids[:min(len(ids), txn.MaxRefs)]
+		if err == nil && len(ids) > 0 {
+			if err = p.client.deliver(ctx, p.applied(ids)); err == nil {
+				err = m.Unmark(ctx, ids)
+			}
+		}
+		cancel()
+		p.warn(err, "marks not cleared; retrying")
+		more = err == nil && len(ids) == txn.MaxRefs
+	}
+}

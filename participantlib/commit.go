@@ -1,0 +1,131 @@
+package participantlib
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/txn"
+)
+
+// Commit returns nil for a definitive commit, an [*AbortError] for a definitive
+// abort, and otherwise an [*UnknownError]: if ctx ends, which also requests an
+// abort, or if the cluster is silent until 5 s past the deadline. Calling it
+// again asks again.
+//
+// After a commit it waits, within the same bounds, until the stores in this
+// process show the writes.
+func (tx *Tx) Commit(ctx context.Context) error { return tx.submit(ctx, false) }
+
+// Decline aborts the transaction, but first confirms what it has read. It returns
+// nil if those reads were of a consistent, committed state, and so can be acted
+// on. Otherwise it returns an [*AbortError].
+func (tx *Tx) Decline(ctx context.Context) error {
+	err := tx.submit(ctx, true)
+	if abort, ok := errors.AsType[*AbortError](err); ok && abort.Reason == ReasonDeclined {
+		return nil
+	} else if err == nil {
+		return fmt.Errorf("transaction %s has committed, and is %w", tx.id, ErrClosed)
+	}
+	return err
+}
+
+func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
+	if tx.guest {
+		return errors.New("only the initiator ends a transaction: a guest returns its receipt")
+	}
+	c, began := tx.client, time.Now()
+	c.mu.Lock()
+	if tx.phase == submitted {
+		defer c.mu.Unlock()
+		return tx.askAgain(ctx)
+	}
+	if tx.phase == open {
+		tx.closeList(ctx)
+		if tx.failure == nil {
+			tx.start(dryRun)
+		}
+	}
+	var err error
+	if tx.failure != nil {
+		err = tx.failure
+	} else if err = c.await(ctx, &tx.watcher); errors.Is(err, ErrUnknown) {
+		err = tx.abandon(dryRun, err)
+	}
+	tx.finish(err, began)
+	return err
+}
+
+// askAgain is for each call after the one that closed the list, which has the
+// handle's watcher to itself and alone knows whether this is a dry run.
+func (tx *Tx) askAgain(ctx context.Context) error {
+	if err := tx.aborted(); err != nil || tx.state.answer.Verdict == txn.Committed && len(tx.state.branches) == 0 {
+		return err
+	}
+	c, w := tx.client, &watcher{wake: transport.NewSignal(), local: true}
+	c.watch(tx.id, w)
+	defer c.unwatch(w)
+	c.ask([]txn.ID{tx.id})
+	err := c.await(ctx, w)
+	if errors.Is(err, ErrForgotten) {
+		return &UnknownError{tx.ID(), ErrForgotten}
+	}
+	return err
+}
+
+// closeList ends the handle's work.
+func (tx *Tx) closeList(ctx context.Context) {
+	if ctx.Err() != nil {
+		_ = tx.fail(ReasonRequested, ctx.Err())
+	}
+	for _, answered := range tx.calls {
+		if !answered {
+			_ = tx.fail(ReasonReceiptMissing, nil)
+		}
+	}
+	tx.phase, tx.list = submitted, slices.Clip(tx.list)
+}
+
+// start has the branches prepared: those here directly, and others by the leader.
+func (tx *Tx) start(dryRun bool) {
+	c := tx.client
+	if c.ctx.Err() != nil {
+		_ = tx.fail(ReasonRequested, fmt.Errorf("the client is %w", ErrClosed))
+		return
+	}
+	if len(tx.list) == 0 || slices.ContainsFunc(tx.list, func(b txn.Branch) bool { return b.Process != c.process }) {
+		request := &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: tx.list, DryRun: dryRun}
+		if _, err := c.sender.Send(ended, request.Encode()); err != nil {
+			_ = tx.fail(ReasonOverloaded, errors.New("the client has its limit of undelivered messages"))
+			return
+		}
+	}
+	tx.state.askAt = time.Now().Add(firstAsk)
+	c.prepare(tx.id, tx.list, dryRun)
+}
+
+// abandon requests an abort when the caller can wait no longer. The votes may be
+// ahead of the request, so the outcome stays unknown, unless it is a dry run.
+func (tx *Tx) abandon(dryRun bool, unknown error) error {
+	tx.requestAbort(ReasonRequested, tx.list)
+	if !dryRun {
+		return unknown
+	}
+	tx.failure = &AbortError{ID: tx.ID(), Reason: ReasonRequested, Cause: errors.Unwrap(unknown)}
+	return tx.failure
+}
+
+// finish releases the handle and client.mu.
+func (tx *Tx) finish(err error, submittedAt time.Time) {
+	c := tx.client
+	c.unwatch(&tx.watcher)
+	observe, branches := c.config.Observe != nil && !tx.observed && !tx.guest, len(tx.list)
+	tx.observed = true
+	c.mu.Unlock()
+	if observe {
+		c.config.Observe(Event{ID: tx.ID(), Err: err, Branches: branches, Elapsed: time.Since(tx.began), Deciding: time.Since(submittedAt)})
+	}
+}
