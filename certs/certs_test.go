@@ -197,8 +197,16 @@ func TestRenewalIsPickedUpAndABadOneIsNot(t *testing.T) {
 		}
 	}
 	presents("old")
-	check(t, must(authority.Issue(certs.RoleParticipant, time.Hour, "new")).Save(dir))
+	check(t, must(authority.Issue(certs.RoleParticipant, time.Hour, "old", "new")).Save(dir))
 	presents("new")
+
+	for _, less := range []*certs.Identity{
+		must(authority.Issue(certs.RoleParticipant, time.Hour, "old")), must(authority.Issue(certs.RoleAdmin, time.Hour, "*")),
+	} {
+		check(t, less.Save(dir))
+		wantError(t, identity.Reload(), "giving up a role or a name takes a restart")
+		presents("new")
+	}
 
 	check(t, os.WriteFile(filepath.Join(dir, "tls.key"), oldKey, 0o600))
 	wantError(t, identity.Reload(), "does not match")

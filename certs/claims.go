@@ -40,6 +40,16 @@ func (c Claims) Allows(name string) bool {
 	return slices.Contains(c.Names, name) || slices.Contains(c.Names, "*")
 }
 
+// covers refuses a renewal that allows less. Messages sent under the old claims
+// may be repeated, and one that is refused holds up all that follow it.
+func (c Claims) covers(old Claims) error {
+	if c.Role != old.Role || slices.ContainsFunc(old.Names, func(name string) bool { return !c.Allows(name) }) {
+		return fmt.Errorf("the new certificate is for %s %q, and the one in use for %s %q: giving up a role or a name takes a restart",
+			c.Role, c.Names, old.Role, old.Names)
+	}
+	return nil
+}
+
 // ClaimsOf reads the role and names from a certificate. It verifies nothing.
 func ClaimsOf(cert *x509.Certificate) (Claims, error) {
 	c := Claims{NotAfter: cert.NotAfter}

@@ -40,7 +40,7 @@ const (
 
 // Identity is a certificate, its key and the authorities that it trusts. One
 // that was loaded from files follows them: each new connection uses the newest
-// contents that are valid.
+// contents that are valid. A renewal must keep the role and the names.
 type Identity struct {
 	paths []string // authority, certificate, key; nil if issued in memory
 
@@ -92,6 +92,9 @@ func (id *Identity) Reload() error {
 		return nil
 	}
 	m, err := parse(pem)
+	if err == nil && id.current != nil {
+		err = m.claims.covers(id.current.claims)
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", id.paths[1], err)
 	}

@@ -72,7 +72,7 @@ func isAdmin(c certs.Claims) error {
 func (r clients) Direct(from member.Client, payload []byte) error {
 	q := new(wire.Query)
 	if err := q.UnmarshalVT(payload); err != nil {
-		return fmt.Errorf("malformed query: %w", err)
+		return fmt.Errorf("%w: query: %w", wire.ErrMalformed, err)
 	}
 	if len(q.Admin) > 0 {
 		if err := isAdmin(from.Claims); err != nil {
@@ -81,14 +81,14 @@ func (r clients) Direct(from member.Client, payload []byte) error {
 		return r.desk.Take(from, q.Admin)
 	}
 	if len(q.Txns) > txn.MaxRefs {
-		return fmt.Errorf("a query has %d IDs: the limit is %d", len(q.Txns), txn.MaxRefs)
+		return fmt.Errorf("a query has %d IDs: %w is %d", len(q.Txns), wire.ErrLimit, txn.MaxRefs)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, raw := range q.Txns {
 		id, err := txn.DecodeID(raw)
 		if err != nil {
-			return err
+			return fmt.Errorf("%w: query: %w", wire.ErrMalformed, err)
 		}
 		if n := (txn.Notice{Txn: id, Answer: r.decided.Answer(id)}); n.Verdict != txn.Pending && id.Cluster() == r.member.Group() {
 			r.member.Reply(from.Sender, n.Encode())

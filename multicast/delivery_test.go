@@ -6,7 +6,26 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/wire"
 )
+
+func TestMembersDeliverWhatIsInTheLogThoughASenderReusesANumber(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		leader, key := g.leader(), make([]byte, wire.SenderKeySize)
+		follower := (leader + 1) % 3
+		say := func(stream *transport.Stream, body string) {
+			must(t, stream.WriteFrame(&wire.Up{Runs: []*wire.Run{{First: 1, Messages: [][]byte{[]byte(body)}}}}))
+		}
+		toFollower, toLeader := g.bareAs(key, follower), g.bareAs(key, leader)
+		say(toFollower, "yes")
+		say(toLeader, "no")
+		if got := g.agreed(1)[0].Body; got != "no" || !g.journals[follower].sawEarly("yes") {
+			t.Errorf("%q was delivered; the follower held the other one: %v", got, g.journals[follower].sawEarly("yes"))
+		}
+	})
+}
 
 func TestMessagesAreDeliveredOnceInOneOrderAcrossLeaderChanges(t *testing.T) {
 	inGroup(t, 3, func(t *testing.T, g *group) {

@@ -18,11 +18,14 @@ import (
 
 // bare opens a sender's stream to the leader, with none of a sender's own checks.
 func (g *group) bare() *transport.Stream {
+	return g.bareAs(binary.BigEndian.AppendUint64(make([]byte, wire.SenderKeySize-8), uint64(g.sockets)), g.leader())
+}
+
+func (g *group) bareAs(key []byte, member int) *transport.Stream {
 	e := transport.NewEndpoint(g.socket(), g.identity(certs.RoleParticipant, "p"), nil)
 	g.t.Cleanup(e.Close)
-	conn, err := e.Dial(g.ctx(), g.addrs[g.leader()])
+	conn, err := e.Dial(g.ctx(), g.addrs[member])
 	must(g.t, err)
-	key := binary.BigEndian.AppendUint64(make([]byte, wire.SenderKeySize-8), uint64(g.sockets))
 	stream, _, err := conn.Open(g.ctx(), &wire.Hello{Purpose: wire.Purpose_PURPOSE_SEND, SenderKey: key})
 	must(g.t, err)
 	return stream

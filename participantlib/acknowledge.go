@@ -24,6 +24,12 @@ func (p *participant) acknowledge(id BranchID) {
 	}
 }
 
+// reportable keeps from a store's list what the cluster will accept in one report.
+func (p *participant) reportable(ids []BranchID) []BranchID {
+	ids = slices.DeleteFunc(ids, p.client.foreign)
+	return ids[:min(len(ids), txn.MaxRefs)]
+}
+
 func (p *participant) applied(ids []BranchID) *txn.Command {
 	return &txn.Command{Op: txn.OpApplied, Participant: p.name, Store: p.store, Refs: refs(ids)}
 }
@@ -47,7 +53,7 @@ func (p *participant) report() {
 			durable, err := p.backend.Durable(ctx, chunk)
 			cancel()
 			p.warn(err, "commits not verified; retrying")
-			if err == nil && len(durable) > 0 {
+			if durable = p.reportable(durable); err == nil && len(durable) > 0 {
 				c.mu.Lock()
 				c.offer(p.applied(durable))
 				c.mu.Unlock()
@@ -62,9 +68,7 @@ func (p *participant) clearMarks(m Marker) {
 	for more := false; more || transport.Sleep(p.closing, markInterval); {
 		ctx, cancel := context.WithTimeout(p.closing, storeTimeout)
 		ids, err := m.Marked(ctx, txn.MaxRefs)
-		ids = slices.DeleteFunc(ids, func(id BranchID) bool { return txn.ID(id.Txn).Cluster() != p.client.cluster })
-		ids = ids[:min(len(ids), txn.MaxRefs)]
-		if err == nil && len(ids) > 0 {
+		if ids = p.reportable(ids); err == nil && len(ids) > 0 {
 			if err = p.client.deliver(ctx, p.applied(ids)); err == nil {
 				err = m.Unmark(ctx, ids)
 			}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"time"
 
@@ -117,6 +118,10 @@ func (b *Branch) prepare(ctx context.Context) {
 	vote, err := b.work.Prepare(ctx)
 	if err == nil && len(vote.After) > MaxAfter {
 		err = fmt.Errorf("the branch has %d lenders, and the limit is %d: %w", len(vote.After), MaxAfter, ErrConflict)
+	}
+	// The cluster would refuse such a vote, and with it all later messages.
+	if err == nil && slices.ContainsFunc(vote.After, c.foreign) {
+		err = errors.New("the store names a lender that is not of this cluster")
 	}
 	c.mu.Lock()
 	b.cancelPrepare()

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/participantlib"
 )
 
@@ -140,4 +141,45 @@ func TestWorkAfterTheReceiptAbortsRatherThanBeingLeftOut(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAbortRequestCannotPassForConfirmedReads(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		a := w.node("a")
+		tx := a.write("x", a)
+		w.raw().send(&txn.Command{Op: txn.OpAbort, Txn: txn.ID(tx.ID()), Reason: txn.Declined})
+		wantAbort(t, tx.Decline(w.ctx), participantlib.ReasonRefused)
+	})
+}
+
+// confused is a store that names a lender of no cluster.
+type confused struct{}
+
+func (confused) Label(_ context.Context, proposed string) (string, error) { return proposed, nil }
+func (confused) Begin(context.Context, *participantlib.Branch) (confused, error) {
+	return confused{}, nil
+}
+func (confused) Prepared(context.Context) ([]participantlib.Prepared, error)  { return nil, nil }
+func (confused) Resolve(context.Context, participantlib.BranchID, bool) error { return nil }
+func (confused) Commit(context.Context) error                                 { return nil }
+func (confused) Rollback(context.Context) error                               { return nil }
+func (confused) Durable(_ context.Context, ids []participantlib.BranchID) ([]participantlib.BranchID, error) {
+	return ids, nil
+}
+
+func (confused) Prepare(context.Context) (participantlib.Vote, error) {
+	return participantlib.Vote{After: make([]participantlib.BranchID, 1)}, nil
+}
+
+func TestStoreThatVotesNonsenseHoldsUpNoOther(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		a := w.node("a")
+		p, err := participantlib.Register[confused](w.ctx, a.Client, "confused", confused{})
+		w.must(err)
+		tx := a.begin()
+		_, err = p.Join(w.ctx, tx)
+		w.must(err)
+		wantAbort(t, tx.Commit(w.ctx), participantlib.ReasonRefused)
+		w.must(a.write("x", a).Commit(w.ctx))
+	})
 }

@@ -56,6 +56,8 @@ func (p *participant) recover() {
 	}
 }
 
+func (c *Client) foreign(id BranchID) bool { return txn.ID(id.Txn).Cluster() != c.cluster }
+
 // holds needs Client.mu.
 func (c *Client) holds(id BranchID) bool { return c.txns[txn.ID(id.Txn)].find(id.Nonce) != nil }
 
@@ -75,7 +77,7 @@ func (p *participant) scan(strays map[BranchID]*stray) {
 	var fresh []txn.ID
 	for _, f := range found {
 		id := txn.ID(f.ID.Txn)
-		if id.Cluster() != c.cluster || c.holds(f.ID) {
+		if c.foreign(f.ID) || c.holds(f.ID) {
 			continue
 		}
 		if present[f.ID] = true; strays[f.ID] != nil {

@@ -147,6 +147,9 @@ func (c *Client) prepare(id txn.ID, list []txn.Branch, dryRun bool) {
 
 // hear takes an answer, and appends the branches that should lend.
 func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
+	if a.Verdict <= txn.Pending || a.Verdict > txn.InDoubt {
+		return lenders // from a newer version, and no outcome
+	}
 	s := c.txns[id]
 	if a.Verdict == txn.Aborted && (s == nil || !s.slot) {
 		c.aborted[id] = Reason(a.Reason)

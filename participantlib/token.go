@@ -149,7 +149,7 @@ func (tx *Tx) AddReceipt(receipt string) error {
 		}
 	}
 	if r.Failure != 0 {
-		return tx.fail(max(Reason(r.Failure), 1), nil)
+		return tx.fail(Reason(txn.Asked(r.Failure)), nil)
 	}
 	return nil
 }

@@ -28,7 +28,7 @@ func (m *Machine) deliberate(from txn.Process, c *txn.Command) {
 	var reason txn.Reason
 	switch {
 	case c.Op == txn.OpAbort:
-		reason = c.Reason
+		reason = txn.Asked(c.Reason)
 	case r.branches != nil && (r.dryRun != c.DryRun || !slices.Equal(r.branches, c.Branches)):
 		reason = txn.ListsDiffer
 	case r.branches == nil && len(m.open) > MaxOpen:

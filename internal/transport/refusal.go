@@ -22,6 +22,20 @@ func Refuse(code wire.Code, format string, args ...any) error {
 	return &Refusal{code, fmt.Sprintf(format, args...)}
 }
 
+// RefusalFor returns a *Refusal with the text of err, and the code that fits it.
+func RefusalFor(err error, otherwise wire.Code) error {
+	code := otherwise
+	switch {
+	case errors.Is(err, wire.ErrNewer):
+		code = wire.Code_CODE_VERSION
+	case errors.Is(err, wire.ErrLimit):
+		code = wire.Code_CODE_LIMIT
+	case errors.Is(err, wire.ErrMalformed):
+		code = wire.Code_CODE_MALFORMED
+	}
+	return &Refusal{code, err.Error()}
+}
+
 // Lasting reports whether trying the same again would be refused again.
 func Lasting(err error) bool {
 	r, ok := errors.AsType[*Refusal](err)

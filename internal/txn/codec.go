@@ -36,7 +36,7 @@ func DecodeBranches(in []*wire.Branch) ([]Branch, error) {
 	if len(in) == 0 {
 		return nil, nil
 	} else if len(in) > MaxBranches {
-		return nil, fmt.Errorf("%d branches: the limit is %d branches in a transaction", len(in), MaxBranches)
+		return nil, fmt.Errorf("%d branches: %w is %d branches in a transaction", len(in), wire.ErrLimit, MaxBranches)
 	}
 	list := make([]Branch, len(in))
 	for i, b := range in {
@@ -69,7 +69,7 @@ func DecodeRefs(in []*wire.BranchRef, limit int) ([]Ref, error) {
 	if len(in) == 0 {
 		return nil, nil
 	} else if len(in) > limit {
-		return nil, fmt.Errorf("%d references to branches: the limit is %d", len(in), limit)
+		return nil, fmt.Errorf("%d references to branches: %w is %d", len(in), wire.ErrLimit, limit)
 	}
 	refs := make([]Ref, len(in))
 	for i, r := range in {
@@ -108,6 +108,11 @@ func DecodeCommand(payload []byte) (*Command, error) {
 	defer w.ReturnToVTPool()
 	if err := w.UnmarshalVT(payload); err != nil {
 		return nil, fmt.Errorf("malformed command: %w", err)
+	}
+	// The bytes are logged as they are, so a member that understood the field
+	// would come to another outcome.
+	if w.HasUnknownFields() {
+		return nil, fmt.Errorf("a command has an unknown field: %w", wire.ErrNewer)
 	}
 	c := &Command{
 		Op: w.Op, DryRun: w.DryRun, Reason: w.Reason, Store: w.Store, Nonce: w.Nonce, Wrote: w.Wrote, Lends: w.Lends,
@@ -148,7 +153,7 @@ func DecodeCommand(payload []byte) (*Command, error) {
 		}
 	case OpCommit, OpSettle:
 	default:
-		err = fmt.Errorf("unknown command %d: it may be from a newer version", c.Op)
+		err = fmt.Errorf("unknown command %d: %w", c.Op, wire.ErrNewer)
 	}
 	if err != nil {
 		return nil, err

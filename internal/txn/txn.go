@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -171,6 +172,15 @@ const (
 	Declined       = wire.Reason_REASON_DECLINED
 	Operator       = wire.Reason_REASON_OPERATOR
 )
+
+// Asked returns the reason of an abort that was asked for with r. Declined would
+// vouch for the reads, which only a dry run with every vote can do.
+func Asked(r Reason) Reason {
+	if r <= 0 || r > math.MaxUint8 || r == Declined {
+		return Refused
+	}
+	return r
+}
 
 // ReasonName returns a reason as a short label, such as "lender_aborted".
 func ReasonName(r Reason) string { return strings.ToLower(strings.TrimPrefix(r.String(), "REASON_")) }

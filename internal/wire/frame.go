@@ -22,8 +22,12 @@ const (
 	BatchBytes = 256 << 10
 )
 
-// ErrMalformed marks a frame that is too large or does not parse.
-var ErrMalformed = errors.New("malformed frame")
+// These errors choose the code with which a peer is refused.
+var (
+	ErrMalformed = errors.New("malformed frame") // too large, or does not parse
+	ErrLimit     = errors.New("the limit")
+	ErrNewer     = errors.New("it may be from a newer version")
+)
 
 // Message is any message of this package.
 type Message interface {

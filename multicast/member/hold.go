@@ -44,13 +44,13 @@ func (m *Member[M]) decode(run *wire.Run, from *Client) ([]M, error) {
 		}
 		var err error
 		if bodies[i], err = m.app.Decode(raw); err != nil {
-			return nil, transport.Refuse(wire.Code_CODE_MALFORMED, "%v", err)
+			return nil, transport.RefusalFor(err, wire.Code_CODE_MALFORMED)
 		}
 		if from == nil {
 			continue
 		}
 		if err := m.app.Admit(*from, bodies[i]); err != nil {
-			return nil, transport.Refuse(wire.Code_CODE_FORBIDDEN, "%v", err)
+			return nil, transport.RefusalFor(err, wire.Code_CODE_FORBIDDEN)
 		}
 	}
 	return bodies, nil

@@ -2,6 +2,7 @@ package member
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"io"
 	"time"
@@ -63,6 +64,10 @@ func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 			}
 			size += len(raw)
 			p, held := r.tracker.Body(sender, seq)
+			if held && !bytes.Equal(p.raw, raw) { // a faulty sender used the number twice; only the log counts
+				r.tracker.Drop(sender, seq, r.stamp)
+				held = false
+			}
 			if !held {
 				var err error
 				if p.body, err = r.app.Decode(raw); err != nil {

@@ -121,7 +121,8 @@ func (m *Member[M]) converse(conn *transport.Conn, stream *transport.Stream, hel
 	return err
 }
 
-// receive takes one frame. client is nil for a peer.
+// receive takes one frame. client is nil for a peer, whose connection carries
+// Raft too, and so outlives a refused forward.
 func (m *Member[M]) receive(s *session, client *Client, up *wire.Up) error {
 	bodies := make([][]M, len(up.Runs))
 	for i, run := range up.Runs {
@@ -129,7 +130,7 @@ func (m *Member[M]) receive(s *session, client *Client, up *wire.Up) error {
 			run.Sender = uint64(client.Sender)
 		}
 		var err error
-		if bodies[i], err = m.decode(run, client); err != nil {
+		if bodies[i], err = m.decode(run, client); err != nil && client != nil {
 			return err
 		}
 	}
@@ -139,7 +140,9 @@ func (m *Member[M]) receive(s *session, client *Client, up *wire.Up) error {
 		return errClosed
 	}
 	for i, run := range up.Runs {
-		// A peer's connection carries Raft too, so it outlives a refused forward.
+		if bodies[i] == nil {
+			continue
+		}
 		if err := m.hold(run, bodies[i]); err != nil && client != nil {
 			return err
 		}
@@ -148,7 +151,7 @@ func (m *Member[M]) receive(s *session, client *Client, up *wire.Up) error {
 	if client != nil {
 		for _, payload := range up.Direct {
 			if err := m.app.Direct(*client, payload); err != nil {
-				return transport.Refuse(wire.Code_CODE_FORBIDDEN, "%v", err)
+				return transport.RefusalFor(err, wire.Code_CODE_FORBIDDEN)
 			}
 		}
 		delivered = m.replica.tracker.Delivered(client.Sender)
