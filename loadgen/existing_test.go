@@ -2,6 +2,7 @@ package main
 
 import (
 	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -11,13 +12,6 @@ import (
 	"github.com/optcommit/optcommit/internal/sqlurl"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func needDatabases(t *testing.T) {
 	for _, kind := range []dbserver.Kind{dbserver.Postgres, dbserver.MariaDB} {
@@ -30,7 +24,6 @@ func needDatabases(t *testing.T) {
 }
 
 func TestMixedStoresSurviveDatabaseCrashes(t *testing.T) {
-	t.Parallel()
 	needDatabases(t)
 	r := run(t, "--store mixed --faults kill-database --fault-interval 1s --duration 2s --warmup 0 --clients 8 --keys 1000")
 	if r.Faults != 2 || r.Audited < r.Committed {
@@ -39,7 +32,6 @@ func TestMixedStoresSurviveDatabaseCrashes(t *testing.T) {
 }
 
 func TestExistingClusterCanBeDrivenTwice(t *testing.T) {
-	t.Parallel()
 	authority, err := certs.NewAuthority()
 	check(t, err)
 	member, err := authority.Issue(certs.RoleMember, time.Hour, "only")
@@ -55,32 +47,46 @@ func TestExistingClusterCanBeDrivenTwice(t *testing.T) {
 	defer server.Close()
 
 	for range 2 {
-		if r := run(t, "--warmup 0 --duration 1s --certs", dir, "--cluster", udp.LocalAddr().String()); r.Members != 0 || r.Audited == 0 {
+		if r := run(t, steady+"50 --clients 8 --certs", dir, "--cluster", udp.LocalAddr().String()); r.Members != 0 || r.Audited == 0 {
 			t.Errorf("%+v", r)
 		}
 	}
 }
 
 func TestExistingDatabaseIsLeftAsItWas(t *testing.T) {
-	t.Parallel()
 	needDatabases(t)
-	server, err := dbserver.Start(t.Context(), dbserver.Postgres, nil)
-	check(t, err)
-	defer server.Close()
-	db, err := sqlurl.New(server.URL(), sqlurl.PoolOptions{})
-	check(t, err)
-	defer db.Close()
-	for _, statement := range []string{"CREATE TABLE theirs (n int)", "BEGIN; INSERT INTO theirs VALUES (1); PREPARE TRANSACTION 'theirs'"} {
-		_, err = db.Postgres.Exec(t.Context(), statement)
-		check(t, err)
-	}
+	for kind, sql := range map[dbserver.Kind]struct{ prepare, tables string }{
+		dbserver.Postgres: {
+			"BEGIN; INSERT INTO theirs VALUES (1); PREPARE TRANSACTION 'theirs'",
+			"SELECT string_agg(tablename, ' ') FROM pg_tables WHERE schemaname = 'public'",
+		},
+		dbserver.MariaDB: {
+			"XA START 'theirs'; INSERT INTO theirs VALUES (1); XA END 'theirs'; XA PREPARE 'theirs'",
+			"SELECT group_concat(table_name) FROM information_schema.tables WHERE table_schema = database()",
+		},
+	} {
+		t.Run(string(kind), func(t *testing.T) {
+			server, err := dbserver.Start(t.Context(), kind, nil)
+			check(t, err)
+			defer server.Close()
+			db, err := sqlurl.New(server.URL(), sqlurl.PoolOptions{})
+			check(t, err)
+			defer db.Close()
+			session, err := db.SQL.Conn(t.Context())
+			check(t, err)
+			defer session.Close()
+			for statement := range strings.SplitSeq("CREATE TABLE theirs (n int); "+sql.prepare, "; ") {
+				_, err = session.ExecContext(t.Context(), statement)
+				check(t, err)
+			}
 
-	run(t, "--store postgres --workload hotspot --clients 2 --warmup 0 --duration 2s --postgres", server.URL())
+			run(t, steady+"20 --workload hotspot --clients 2 --store", string(kind), "--"+string(kind), server.URL())
 
-	var left string
-	check(t, db.SQL.QueryRowContext(t.Context(), `SELECT string_agg(name, ' ') FROM (
-		SELECT tablename::text FROM pg_tables WHERE schemaname = 'public' UNION ALL SELECT gid FROM pg_prepared_xacts) AS t (name)`).Scan(&left))
-	if left != "theirs theirs" {
-		t.Errorf("the tables and prepared transactions are %q", left)
+			var tables string
+			check(t, db.SQL.QueryRowContext(t.Context(), sql.tables).Scan(&tables))
+			if prepared, err := db.Prepared(t.Context()); err != nil || tables != "theirs" || len(prepared) != 1 || !strings.Contains(prepared[0], "theirs") {
+				t.Errorf("the tables are %q, and the prepared transactions %q (%v)", tables, prepared, err)
+			}
+		})
 	}
 }

@@ -5,14 +5,14 @@
 // Its parts, in the order in which a run meets them:
 //
 //	cli, settings   what the user asked for
-//	experiment      the stages of one run; demo and sweep are series of runs
+//	experiment      the stages of one run; demo, sweep and compare are series of runs
 //	rig, host       the system under test, on proc, network and store
 //	traffic         clients, which draw from workload and record what they see
 //	faults          the schedule, and its injection
-//	report          text, CSV and HTML
+//	measure         the clock, histograms and counters
+//	report          text, CSV and plots
 //
-// Only rig, host and store know optcommit. Another commit protocol joins as a
-// traffic.Protocol inside a rig.System.
+// The reference protocols are state machines under protocol, which site runs.
 package main
 
 import (

@@ -22,6 +22,7 @@ const (
 	NotSerializable Kind = "not-serializable" // no serial order fits the reads and real time
 	InDoubt         Kind = "in-doubt"         // a prepared branch never learnt its outcome
 	MembersDiffer   Kind = "members-differ"   // the replicated state is not the same everywhere
+	Unbalanced      Kind = "unbalanced"       // the final amounts do not sum to zero
 	BadHistory      Kind = "bad-history"      // the record breaks the rules of this package
 )
 
@@ -67,9 +68,12 @@ func Check(h *History) []Violation {
 	}
 	c.index()
 	c.infer()
-	c.survival()
+	if !h.Unfinished {
+		c.survival()
+		c.balance()
+		c.quiet()
+	}
 	c.serializable()
-	c.quiet()
 	return c.found
 }
 
@@ -219,6 +223,16 @@ func (c *check) survival() {
 			}
 			break
 		}
+	}
+}
+
+func (c *check) balance() {
+	var total int64
+	for _, v := range c.Final {
+		total += v.Amount
+	}
+	if total != 0 {
+		c.report(Unbalanced, nil, "the amounts sum to %d, not 0", total)
 	}
 }
 

@@ -29,7 +29,7 @@ func history(final string, txns ...Txn) *History {
 	h := &History{Txns: txns}
 	for _, pair := range strings.Fields(final) {
 		key, writer, _ := strings.Cut(pair, "=")
-		h.Final = append(h.Final, Version{Key{"s", key}, writer})
+		h.Final = append(h.Final, Version{Key: Key{"s", key}, Writer: writer})
 	}
 	return h
 }
@@ -77,6 +77,10 @@ func TestVerdicts(t *testing.T) {
 		"in doubt":             {&History{InDoubt: map[string]int{"s": 1, "t": 0}}, "in-doubt"},
 		"digests differ":       {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 7, "aa"}, {"m3", 7, "ab"}}}, "members-differ"},
 		"member stays behind":  {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 6, "aa"}}}, "members-differ"},
+		"money made":           {&History{Final: []Version{{Amount: 5}, {Amount: -4}}}, "unbalanced"},
+		"money moved":          {&History{Final: []Version{{Amount: 5}, {Amount: -5}}}, ""},
+		"unfinished":           {&History{Unfinished: true, Txns: []Txn{txn("a", Committed, 0, 1, x)}}, ""},
+		"unfinished and wrong": {&History{Unfinished: true, Txns: []Txn{txn("b", Committed, 0, 1, read("x", "a"))}}, "aborted-read a b"},
 		"ID used twice":        {history("", txn("a", Aborted, 0, 1), txn("a", Aborted, 0, 1)), "bad-history a"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -108,7 +112,7 @@ func serial(n, keys int, rng *rand.Rand) *History {
 		h.Txns = append(h.Txns, t)
 	}
 	for key, writer := range state {
-		h.Final = append(h.Final, Version{Key{"s", key}, writer})
+		h.Final = append(h.Final, Version{Key: Key{"s", key}, Writer: writer})
 	}
 	rng.Shuffle(n, func(i, j int) { h.Txns[i], h.Txns[j] = h.Txns[j], h.Txns[i] })
 	return h
@@ -143,6 +147,28 @@ func TestFailureSavesTheHistory(t *testing.T) {
 	}
 	if _, err := Load(strings.NewReader(`{"version":2}`)); err == nil || !strings.Contains(err.Error(), "version 2") {
 		t.Errorf("a newer format gave %v", err)
+	}
+}
+
+// The file has every field of version 1, and must never change.
+func TestFirstFormatStaysReadable(t *testing.T) {
+	f, err := os.Open("testdata/v1.jsonl")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer f.Close()
+	want := &History{
+		Txns: []Txn{
+			answered(txn("a", Committed, 1, 2, write("x", "")), Unknown, Committed),
+			txn("b", Aborted, 3, 4, read("x", "a")),
+		},
+		Final:      []Version{{Key{"s", "x"}, "a", 5}},
+		InDoubt:    map[string]int{"s": 1},
+		Members:    []Member{{"m1", 7, "aa"}},
+		Unfinished: true,
+	}
+	if got, err := Load(f); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("loaded %+v, %v", got, err)
 	}
 }
 

@@ -88,6 +88,8 @@ type Txn struct {
 type Version struct {
 	Key
 	Writer string `json:"writer"`
+	// Amount is for workloads that move amounts between keys, which all start at zero.
+	Amount int64 `json:"amount,omitempty"`
 }
 
 // Member is the replicated state of one member once the run is quiet.
@@ -108,6 +110,9 @@ type History struct {
 	// Members are compared with each other. Sample them until they stand at
 	// the same index: one that never gets there is a violation too.
 	Members []Member `json:"members"`
+	// Unfinished says that the run ended before its final state was read. Only
+	// what clients saw is then judged.
+	Unfinished bool `json:"unfinished,omitempty"`
 }
 
 const formatVersion = 1
@@ -141,6 +146,9 @@ func Load(r io.Reader) (*History, error) {
 	head := header{History: h}
 	if err := dec.Decode(&head); err != nil {
 		return nil, fmt.Errorf("not a history: %w", err)
+	}
+	if head.Version == 0 {
+		return nil, errors.New("not a history: its first line has no version")
 	}
 	if head.Version != formatVersion {
 		return nil, fmt.Errorf("the history has format version %d, and this program reads version %d", head.Version, formatVersion)

@@ -3,16 +3,16 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"github.com/optcommit/optcommit/internal/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/demo"
 	"github.com/optcommit/optcommit/loadgen/internal/host"
 	"github.com/optcommit/optcommit/loadgen/internal/proc"
@@ -20,15 +20,7 @@ import (
 
 // Main runs a command line, and returns the exit status.
 func Main(args []string, stdout, stderr io.Writer) int {
-	root := &cobra.Command{
-		Use:           "loadgen",
-		Short:         "Demonstrate, measure and test optcommit",
-		SilenceUsage:  true,
-		SilenceErrors: true,
-	}
-	root.CompletionOptions.HiddenDefaultCmd = true
-	root.AddCommand(demoCommand(), runCommand(), sweepCommand(), compareCommand(), checkCommand(),
-		hidden(proc.ChildCommand, host.RunChild), hidden(proc.JanitorCommand, proc.Janitor))
+	root := rootCommand()
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -48,6 +40,20 @@ func Main(args []string, stdout, stderr io.Writer) int {
 	}
 }
 
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use: "loadgen",
+		Long: "Demonstrate, measure and test optcommit.\n\n" +
+			"Each run starts a cluster and stores of its own under $TMPDIR, and audits the result.\n" +
+			"The exit status is 1 on bad input or a failed run. docs/loadgen.md is the reference.",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.AddCommand(demoCommand(), runCommand(), sweepCommand(), compareCommand(), checkCommand(), versionCommand(),
+		hidden(proc.ChildCommand, host.RunChild), hidden(proc.JanitorCommand, proc.Janitor))
+	return root
+}
+
 func hidden(name string, run func() error) *cobra.Command {
 	return &cobra.Command{Use: name, Hidden: true, Args: cobra.NoArgs, RunE: func(*cobra.Command, []string) error { return run() }}
 }
@@ -61,30 +67,17 @@ func demoCommand() *cobra.Command {
 	}
 }
 
-func checkCommand() *cobra.Command {
+func versionCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "check HISTORY",
-		Short: "Check a saved history again, and list every violation",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			f, err := os.Open(args[0])
-			if err != nil {
-				return err
+		Use:   "version",
+		Short: "Print the version of this program",
+		Args:  cobra.NoArgs,
+		Run: func(cmd *cobra.Command, _ []string) {
+			version := "(devel)"
+			if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+				version = info.Main.Version
 			}
-			defer f.Close()
-			h, err := checker.Load(f)
-			if err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
-			}
-			found := checker.Check(h)
-			for _, v := range found {
-				fmt.Fprintln(cmd.OutOrStdout(), v)
-			}
-			fmt.Fprintf(cmd.OutOrStdout(), "%d violations in %d transactions\n", len(found), len(h.Txns))
-			if found != nil {
-				return errors.New("the history breaks a promise")
-			}
-			return nil
+			fmt.Fprintln(cmd.OutOrStdout(), "loadgen", version, runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
 		},
 	}
 }

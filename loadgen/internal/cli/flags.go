@@ -1,6 +1,9 @@
 package cli
 
 import (
+	"errors"
+	"fmt"
+	"io"
 	"strings"
 	"time"
 
@@ -9,7 +12,6 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/settings"
-	"github.com/optcommit/optcommit/loadgen/internal/workload"
 )
 
 // bindSettings adds the flags that all experiments share. The function that it
@@ -21,12 +23,13 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	}
 	var kinds []string
 	f.SortFlags = false
-	f.StringVar(&s.Name, "workload", s.Name, strings.Join(workload.Names, ", "))
+	f.StringVar(&s.Name, "workload", s.Name, "bank (transfers), hotspot (one hot key), ycsb (reads and writes)\nor null (the commit service alone)")
 	f.IntVar(&s.Clients, "clients", s.Clients, "transactions that may run at once")
 	f.Float64Var(&s.Rate, "rate", 0, "start this many transactions a second (default: a closed loop)")
-	f.Float64Var(&s.Skew, "skew", 0, "Zipf exponent for bank and ycsb; 0 is uniform")
+	f.Float64Var(&s.Skew, "skew", 0, "Zipf exponent for bank and ycsb: 0 is uniform, 0.99 is heavy contention")
 	duration(&s.Duration, "duration", "length of the measured window")
 	duration(&s.Warmup, "warmup", "load before the window, which is not counted")
+	f.Int64Var(&s.MinCommits, "min-commits", 0, "lengthen the window until this many transactions have committed")
 	duration(&s.Delay, "delay", "one-way delay between any two parties")
 	duration(&s.ReplicaDelay, "replica-delay", "one-way delay between members (default: --delay)")
 	f.Uint64Var(&s.Seed, "seed", s.Seed, "seed of the transactions and the fault schedule")
@@ -34,30 +37,66 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	f.IntVar(&s.Participants, "participants", 0, "number of stores (default 3, or 2 for null and hotspot)")
 	f.IntVar(&s.Size, "size", s.Size, "keys in a ycsb transaction")
 	f.Float64Var(&s.Writes, "writes", s.Writes, "share of those keys that are written")
-	f.BoolVar(&s.Ordered, "ordered", false, "take locks in one global order")
+	f.BoolVar(&s.Ordered, "ordered", false, "take locks in one global order, so that none deadlock")
 	f.StringVar(&s.Store, "store", s.Store, strings.Join(settings.Stores, ", "))
-	f.StringArrayVar(&s.PostgresURLs, "postgres", nil, "`URL` of an existing database; may be repeated (default: throwaway servers)")
-	f.StringArrayVar(&s.MySQLURLs, "mysql", nil, "`URL` of an existing database; may be repeated (default: throwaway servers)")
+	f.StringArrayVar(&s.PostgresURLs, "postgres", nil, "existing database, as a `URL` postgres://USER@HOST:PORT/DATABASE;\nmay be repeated (default: throwaway servers)")
+	f.StringArrayVar(&s.MySQLURLs, "mysql", nil, "the same, as a `URL` mysql://USER@HOST:PORT/DATABASE")
 	f.StringSliceVar(&kinds, "faults", nil, "all, or `kinds` from kill-leader, kill-member, kill-participant,\nkill-initiator, kill-all, pause, partition, loss, lose-votes, kill-database")
 	duration(&s.FaultInterval, "fault-interval", "time from one fault to the next")
 	f.BoolVar(&s.Processes, "processes", false, "give every party its own process, as --faults does")
-	f.IntVar(&s.Members, "members", 0, "1, 3 or 5 (default 3)")
+	f.IntVar(&s.Members, "members", 0, "size of the cluster: 1, 3 or 5 (default 3)")
 	duration(&s.Timeout, "timeout", "limit on each attempt (default 10s, or 3s with --faults)")
-	duration(&s.ElectionTimeout, "election-timeout", "of the members (default: the server's)")
+	duration(&s.ElectionTimeout, "election-timeout", "silence after which members replace a leader (default: the server's)")
 	duration(&s.Retention, "retention", "how long members keep outcomes (default: the server's)")
 	f.IntVar(&s.MaxDepth, "max-depth", 0, "longest chain of borrowers (default: the store's)")
-	f.StringSliceVar(&s.Cluster, "cluster", nil, "drive the existing cluster at these `addresses`")
-	f.StringVar(&s.Certs, "certs", "", "`directory` of a participant certificate for --cluster, valid for any name")
+	f.StringSliceVar(&s.Cluster, "cluster", nil, "drive the existing cluster at these `addresses`, HOST:PORT,...")
+	f.StringVar(&s.Certs, "certs", "", "`directory` of a certificate for --cluster, such as that of\n\"commitsrv certs participant loadgen --stores '*'\"")
 	return func() settings.Settings {
 		if !f.Changed("replica-delay") {
 			s.ReplicaDelay = s.Delay
 		}
 		for _, kind := range kinds {
-			s.Faults = append(s.Faults, faults.Kind(kind))
+			s.Faults = append(s.Faults, faults.Kind(settings.Word(kind)))
 		}
 		for i := range s.Cluster {
 			s.Cluster[i] = strings.TrimSpace(s.Cluster[i])
 		}
 		return s
 	}
+}
+
+// bindVariant adds the flags of the reference protocols.
+func bindVariant(f *pflag.FlagSet) *settings.Variant {
+	v := new(settings.Variant)
+	f.BoolVar(&v.Quorum, "quorum", false, "for 3pc: decide only with a majority")
+	f.StringVar((*string)(&v.LogLevel), "log-level", "", "for tunable-3pc: none, optimistic or full (default full)")
+	f.Func("txn-timeout", "for tunable-3pc: the `time` after which a participant decides alone (default infinite)", func(text string) error {
+		if text = settings.Word(text); text == "infinite" {
+			v.TxnTimeout = 0
+			return nil
+		}
+		d, err := time.ParseDuration(text)
+		if err != nil || d <= 0 {
+			return errors.New("want infinite, or a time above zero such as 500ms")
+		}
+		v.TxnTimeout = measure.Millis(d)
+		return nil
+	})
+	return v
+}
+
+// warnUnused names the flags that were given and change nothing, lest a result be
+// put down to them. They are no error, so that one line can serve every workload.
+func warnUnused(w io.Writer, f *pflag.FlagSet, s settings.Settings) {
+	warn := func(unused bool, why string, names ...string) {
+		for _, name := range names {
+			if unused && f.Changed(name) {
+				fmt.Fprintf(w, "loadgen: --%s has no effect %s\n", name, why)
+			}
+		}
+	}
+	s.Name = settings.Word(s.Name)
+	warn(!s.Draws(), "on "+s.Name, "skew", "keys", "ordered")
+	warn(s.Name != "ycsb", "on "+s.Name, "size", "writes")
+	warn(len(s.Faults) == 0, "without --faults", "fault-interval")
 }

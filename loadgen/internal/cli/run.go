@@ -27,7 +27,8 @@ func runCommand() *cobra.Command {
 		Args: cobra.NoArgs,
 	}
 	f := cmd.Flags()
-	mode := f.String("mode", "", strings.Join(settings.Modes, ", ")+" (default chain, or off for SQL stores),\nor a reference protocol: "+strings.Join(settings.ReferenceModes, ", "))
+	mode := f.String("mode", "", "when locks are lent: off, hold, chain or eager (default chain, or off\nfor SQL stores); 2pc, the baseline with one member and no lending;\n"+
+		"or a reference protocol: "+strings.Join(settings.ReferenceModes, ", "))
 	variant := bindVariant(f)
 	parsed := bindSettings(f)
 	asJSON := f.Bool("json", false, "print one JSON object")
@@ -41,6 +42,7 @@ func runCommand() *cobra.Command {
 		if err := s.Complete(); err != nil {
 			return err
 		}
+		warnUnused(cmd.ErrOrStderr(), f, s)
 		o := experiment.Options{Save: *save}
 		for path, profile := range map[*string]*io.Writer{cpuProfile: &o.CPUProfile, heapProfile: &o.HeapProfile} {
 			if *path == "" {

@@ -49,32 +49,20 @@ type Row struct {
 }
 
 // Name returns the row's flags for "loadgen run --mode".
-func (r *Row) Name() string {
-	name := r.Mode
-	if r.Quorum {
-		name += " --quorum"
-	}
-	if r.LogLevel != "" {
-		name += " --log-level " + string(r.LogLevel)
-	}
-	if r.TxnTimeout > 0 {
-		name += " --txn-timeout " + r.TxnTimeout.String()
-	}
-	return name
-}
+func (r *Row) Name() string { return r.Mode + r.Flags() }
 
 func (r *Row) reference() bool { return slices.Contains(settings.ReferenceModes, r.Mode) }
 
 // rows has tunable-3pc at its two extremes.
 func rows(modes []string) ([]*Row, error) {
-	all := slices.Concat(settings.Modes, settings.ReferenceModes)
+	all := settings.AllModes
 	if len(modes) == 0 {
 		modes = all
 	}
 	var rows []*Row
 	for _, mode := range modes {
 		variants := []settings.Variant{{}}
-		switch mode = strings.ToLower(strings.TrimSpace(mode)); {
+		switch mode = settings.Word(mode); {
 		case !slices.Contains(all, mode):
 			return nil, fmt.Errorf("--modes: %q is not one of %s", mode, strings.Join(all, ", "))
 		case mode == settings.ThreePhase:
@@ -108,6 +96,7 @@ func (r *Row) speed(workload string, result **experiment.Result, o Options) job 
 	j := r.job(workload, result)
 	s := &j.settings
 	s.Name, s.Clients, s.Duration, s.Delay, s.ReplicaDelay = workload, o.Clients, o.Duration, o.Delay, o.ReplicaDelay
+	s.MinCommits = faults.LeastCommits // however long the delays
 	return j
 }
 
@@ -216,12 +205,7 @@ func (j job) run(ctx context.Context, discard string) error {
 	}
 	result, err := experiment.Run(ctx, j.settings, o)
 	*j.result = result
-	switch {
-	case err == nil || result == nil:
-		return err
-	case !mayBreak:
-		return fmt.Errorf("%w (saved in %s)", err, result.Saved)
-	case split(result):
+	if mayBreak && result != nil && split(result) {
 		return nil
 	}
 	return err

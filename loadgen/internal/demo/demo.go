@@ -44,9 +44,6 @@ func Run(ctx context.Context, w io.Writer) error {
 		fmt.Fprintf(w, "Lending %s: running for %v...\n", round.lending, s.Duration)
 		r, err := experiment.Run(ctx, s, experiment.Options{})
 		if err != nil {
-			if r != nil {
-				err = fmt.Errorf("%w\nthe history and logs are in %s", err, r.Saved)
-			}
 			return err
 		}
 		for _, kill := range r.FaultLog {

@@ -16,8 +16,8 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
 )
 
-// unbalanced is loadgen's own check, on values, where the checker's are on versions.
-const unbalanced checker.Kind = "unbalanced"
+// HistoryFile is the name of the history among the saved files.
+const HistoryFile = "history.jsonl"
 
 // askSample is about how many reported commits each round of questions confirms.
 const askSample = 100
@@ -64,15 +64,11 @@ func (r *run) collect(ctx context.Context) error {
 		return err
 	}
 	stores, err := r.system.Rows(ctx)
-	var total int64
 	for name, rows := range stores {
 		for _, row := range rows {
-			total += row.Amount
-			h.Final = append(h.Final, checker.Version{Key: checker.Key{Store: name, Name: strconv.Itoa(row.Key)}, Writer: row.Writer})
+			key := checker.Key{Store: name, Name: strconv.Itoa(row.Key)}
+			h.Final = append(h.Final, checker.Version{Key: key, Writer: row.Writer, Amount: row.Amount})
 		}
-	}
-	if total != 0 {
-		r.found = append(r.found, checker.Violation{Kind: unbalanced, Detail: fmt.Sprintf("the amounts sum to %d, not 0", total)})
 	}
 	return err
 }
@@ -89,19 +85,33 @@ func (r *run) await(ctx context.Context, sample func() (done bool, err error)) e
 	}
 }
 
+func (r *run) judge() error {
+	r.found = checker.Check(&r.history)
+	r.Audited, r.MembersCompared = len(r.history.Txns), len(r.history.Members)
+	r.Violations, r.FirstViolations = len(r.found), r.found[:min(len(r.found), 10)]
+	for _, n := range r.history.InDoubt {
+		r.InDoubt += n
+	}
+	switch {
+	case r.Violations > 0:
+		return fmt.Errorf("the audit found %d violations, first %v", r.Violations, r.found[0])
+	case r.Committed < faults.LeastCommits:
+		return fmt.Errorf("only %d transactions committed, and a run that means anything needs %d: raise --duration, or give --min-commits",
+			r.Committed, faults.LeastCommits)
+	}
+	return nil
+}
+
 // save keeps the history, and the logs in dir.
 func (r *run) save(dir string) (err error) {
 	to := r.Save
 	if to == "" {
-		to, err = os.MkdirTemp("", "loadgen-failure-")
-	} else {
-		err = os.MkdirAll(to, 0o750)
-	}
-	if err != nil {
-		return err
+		if to, err = os.MkdirTemp("", "loadgen-failure-"); err != nil {
+			return err
+		}
 	}
 	r.Saved = to
-	errs := []error{r.history.Save(filepath.Join(to, "history.jsonl"), r.found)}
+	errs := []error{r.history.Save(filepath.Join(to, HistoryFile), r.found)}
 	files, err := os.ReadDir(dir)
 	for _, f := range files {
 		if filepath.Ext(f.Name()) == ".log" {

@@ -35,7 +35,6 @@ type Result struct {
 
 	SyncsPerCommit   float64      `json:"syncs_per_commit"`
 	PacketsPerCommit float64      `json:"packets_per_commit"`
-	CallsPerCommit   float64      `json:"calls_per_commit"`
 	Elections        uint64       `json:"elections"`
 	Heap             []HeapSample `json:"live_heap"`
 
@@ -64,5 +63,5 @@ func (r *Result) count(t traffic.Tally, m measure.Reading) {
 	r.TPS = math.Round(100*float64(t.Committed)/max(time.Duration(r.Measured), 1).Seconds()) / 100
 	r.Latency, r.LockHold, r.DelayError = t.Latency, m.Hold.Spread(), m.Late.Spread()
 	perCommit := func(n int64) float64 { return float64(n*1000/max(t.Committed, 1)) / 1000 }
-	r.SyncsPerCommit, r.PacketsPerCommit, r.CallsPerCommit = perCommit(m.Syncs), perCommit(m.Packets), perCommit(m.Calls)
+	r.SyncsPerCommit, r.PacketsPerCommit = perCommit(m.Syncs), perCommit(m.Packets)
 }

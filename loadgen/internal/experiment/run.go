@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"runtime"
 	"runtime/pprof"
 	"sync"
@@ -54,6 +55,11 @@ type run struct {
 // Run runs an experiment with completed settings. If the run got under way and
 // then failed, it returns both a result and an error.
 func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err error) {
+	if o.Save != "" { // now, and not after a long run
+		if err := os.MkdirAll(o.Save, 0o750); err != nil {
+			return nil, fmt.Errorf("--save: %w", err)
+		}
+	}
 	dir, remove, err := proc.Scratch()
 	if err != nil {
 		return nil, err
@@ -73,7 +79,7 @@ func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err
 	if err = r.drive(ctx); err == nil {
 		err = r.collect(ctx)
 	}
-	collected := err == nil
+	r.history.Unfinished = err != nil
 	err = cmp.Or(context.Cause(ctx), err)
 	err = errors.Join(err, r.system.Close(err != nil && parent.Err() == nil))
 	if parent.Err() != nil {
@@ -83,7 +89,7 @@ func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err
 	var tally traffic.Tally
 	tally, r.history.Txns = r.recorder.Finish()
 	r.count(tally, r.reading)
-	if collected {
+	if !r.history.Unfinished {
 		err = errors.Join(err, r.judge())
 	}
 	if err != nil || o.Save != "" {
@@ -91,6 +97,9 @@ func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err
 	}
 	if err != nil {
 		r.Failure = err.Error()
+		if o.Save == "" && r.Saved != "" {
+			err = fmt.Errorf("%w\nthe history and logs are in %s", err, r.Saved)
+		}
 	}
 	result := r.Result // a copy, which does not keep the history alive
 	return &result, err
@@ -153,6 +162,9 @@ func (r *run) window(ctx context.Context) error {
 		})
 	}
 	events, err := faults.Inject(ctx, r.system, schedule, r.recorder, origin, origin+length, r.Patience())
+	if err == nil {
+		err = r.awaitMinCommits(ctx)
+	}
 	end := measure.Now()
 	r.recorder.End(end)
 	r.reading = r.meter.Take()
@@ -161,33 +173,33 @@ func (r *run) window(ctx context.Context) error {
 	return err
 }
 
+// awaitMinCommits keeps the window open for as long as commits keep coming.
+func (r *run) awaitMinCommits(ctx context.Context) error {
+	for seen, at := int64(-1), time.Now(); ; {
+		switch n := r.recorder.Committed(); {
+		case n >= r.MinCommits:
+			return nil
+		case n > seen:
+			seen, at = n, time.Now()
+		case time.Since(at) > r.Patience():
+			return fmt.Errorf("--min-commits: after %d, nothing committed for %v", n, r.Patience())
+		}
+		if err := faults.Sleep(ctx, 10*time.Millisecond); err != nil {
+			return err
+		}
+	}
+}
+
 // watch samples the heap and shows progress until ctx ends.
 func (r *run) watch(ctx context.Context, origin, length time.Duration) {
 	for open := true; open; {
 		open = faults.Sleep(ctx, 200*time.Millisecond) == nil
 		elapsed := measure.Now() - origin
-		if !open || elapsed >= length/heapSamples*time.Duration(len(r.Heap)+1) {
+		if !open || elapsed >= max(length, elapsed)/heapSamples*time.Duration(len(r.Heap)+1) {
 			r.Heap = append(r.Heap, HeapSample{measure.Millis(elapsed), r.system.LiveHeap()})
 		}
 		if r.Progress != nil {
 			r.Progress(min(elapsed, length), r.recorder.Committed())
 		}
 	}
-}
-
-func (r *run) judge() error {
-	r.found = append(checker.Check(&r.history), r.found...)
-	r.Audited, r.MembersCompared = len(r.history.Txns), len(r.history.Members)
-	r.Violations, r.FirstViolations = len(r.found), r.found[:min(len(r.found), 10)]
-	for _, n := range r.history.InDoubt {
-		r.InDoubt += n
-	}
-	least := int64(faults.LeastCommits * max(r.FaultCount, 1))
-	switch {
-	case r.Violations > 0:
-		return fmt.Errorf("the audit found %d violations, first %v", r.Violations, r.found[0])
-	case r.Committed < least:
-		return fmt.Errorf("only %d transactions committed, and a run that means anything needs %d", r.Committed, least)
-	}
-	return nil
 }

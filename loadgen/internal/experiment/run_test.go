@@ -1,7 +1,9 @@
 package experiment
 
 import (
+	"bytes"
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -48,7 +50,7 @@ func (damaged) Ask(context.Context, string) checker.Outcome { return checker.Abo
 func short(t *testing.T, change func(*settings.Settings)) settings.Settings {
 	t.Setenv("TMPDIR", t.TempDir())
 	s := settings.Default()
-	s.Name, s.Clients, s.Warmup, s.Duration = "hotspot", 4, 0, measure.Millis(time.Second)
+	s.Name, s.Clients, s.Warmup, s.Duration, s.MinCommits = "hotspot", 4, 0, measure.Millis(100*time.Millisecond), 20
 	change(&s)
 	if err := s.Complete(); err != nil {
 		t.Fatal(err)
@@ -65,16 +67,43 @@ func TestDamageFailsTheRunAndIsSaved(t *testing.T) {
 	if err == nil || r == nil || r.Violations == 0 {
 		t.Fatalf("result %+v, error %v", r, err)
 	}
-	saved, err := os.ReadFile(filepath.Join(r.Saved, "history.jsonl"))
-	for _, kind := range []checker.Kind{checker.LostCommit, checker.TwoOutcomes, checker.MembersDiffer, unbalanced} {
+	saved, err := os.ReadFile(filepath.Join(r.Saved, HistoryFile))
+	for _, kind := range []checker.Kind{checker.LostCommit, checker.TwoOutcomes, checker.MembersDiffer, checker.Unbalanced} {
 		if !strings.Contains(string(saved), `"kind":"`+string(kind)) {
 			t.Errorf("no %s was saved (%v)", kind, err)
 		}
 	}
 }
 
+func TestWindowStaysOpenForMinCommits(t *testing.T) {
+	r, err := Run(t.Context(), short(t, func(s *settings.Settings) { s.Rate, s.Duration = 50, 1 }), Options{})
+	if err != nil || r.Committed < r.MinCommits {
+		t.Errorf("result %+v, error %v", r, err)
+	}
+}
+
+// mute is the real system, except that its stores cannot be read.
+type mute struct{ rig.System }
+
+func (mute) Rows(context.Context) (map[string][]store.Row, error) { return nil, os.ErrClosed }
+
+func TestHistoryWithoutFinalStateAccusesNobody(t *testing.T) {
+	start := func(ctx context.Context, env rig.Env) (rig.System, error) {
+		system, err := rig.Start(ctx, env)
+		return mute{system}, err
+	}
+	r, err := Run(t.Context(), short(t, func(*settings.Settings) {}), Options{Start: start})
+	if !errors.Is(err, os.ErrClosed) || !strings.Contains(err.Error(), r.Saved) {
+		t.Fatalf("result %+v, error %v", r, err)
+	}
+	saved, _ := os.ReadFile(filepath.Join(r.Saved, HistoryFile))
+	if h, err := checker.Load(bytes.NewReader(saved)); err != nil || !h.Unfinished || len(h.Txns) == 0 || checker.Check(h) != nil {
+		t.Errorf("%v in:\n%s", err, saved)
+	}
+}
+
 func TestTooLittleProgressFailsTheRun(t *testing.T) {
-	r, err := Run(t.Context(), short(t, func(s *settings.Settings) { s.Rate = 2 }), Options{})
+	r, err := Run(t.Context(), short(t, func(s *settings.Settings) { s.Rate, s.MinCommits = 0.01, 0 }), Options{})
 	if err == nil || r == nil || r.Violations != 0 || !strings.Contains(r.Failure, "a run that means anything") {
 		t.Errorf("result %+v, error %v", r, err)
 	}

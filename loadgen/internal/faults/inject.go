@@ -31,7 +31,7 @@ type Event struct {
 	Victims []string         `json:"victims"`
 	At      measure.Millis   `json:"at_ms"`    // from the end of the warm-up
 	Pause   measure.Millis   `json:"pause_ms"` // the longest time with no commit
-	Aborts  map[string]int64 `json:"aborts"`
+	Aborts  map[string]int64 `json:"abort_reasons"`
 }
 
 // LeastCommits is how many commits must follow each fault. With fewer, finding
@@ -173,7 +173,7 @@ type Summary struct {
 	Count       int              `json:"count"`
 	MedianPause measure.Millis   `json:"median_pause_ms"`
 	WorstPause  measure.Millis   `json:"worst_pause_ms"`
-	Aborts      map[string]int64 `json:"aborts"`
+	Aborts      map[string]int64 `json:"abort_reasons"`
 }
 
 // Summarise groups events by kind.

@@ -7,7 +7,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/optcommit/optcommit/loadgen/internal/network"
@@ -42,7 +41,6 @@ func Choose(names []Kind, unfit map[Kind]string) ([]Kind, error) {
 	}
 	chosen := []Kind{}
 	for _, name := range names {
-		name = Kind(strings.ToLower(strings.TrimSpace(string(name))))
 		switch why, refused := unfit[name]; {
 		case name == "all":
 			chosen = append(chosen, slices.DeleteFunc(slices.Clone(Kinds), func(k Kind) bool { return unfit[k] != "" })...)

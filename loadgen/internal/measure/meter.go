@@ -33,18 +33,17 @@ type Meter struct {
 	Late    Histogram // by how much injected delays overshoot
 	Syncs   atomic.Int64
 	Packets atomic.Int64 // only those that pass a delay or a filter
-	Calls   atomic.Int64 // round trips from an initiator to a participant
 }
 
 // Reading is what a [Meter] counted over some time.
 type Reading struct {
-	Hold, Late            Buckets
-	Syncs, Packets, Calls int64
+	Hold, Late     Buckets
+	Syncs, Packets int64
 }
 
 // Take returns what was counted since the last call.
 func (m *Meter) Take() Reading {
-	return Reading{m.Hold.Take(), m.Late.Take(), m.Syncs.Swap(0), m.Packets.Swap(0), m.Calls.Swap(0)}
+	return Reading{m.Hold.Take(), m.Late.Take(), m.Syncs.Swap(0), m.Packets.Swap(0)}
 }
 
 // Merge adds a reading from another process.
@@ -53,7 +52,6 @@ func (m *Meter) Merge(r Reading) {
 	m.Late.Merge(r.Late)
 	m.Syncs.Add(r.Syncs)
 	m.Packets.Add(r.Packets)
-	m.Calls.Add(r.Calls)
 }
 
 // Write makes a Meter a boltfile.Disk. bbolt syncs twice in a write transaction:

@@ -73,7 +73,6 @@ func (n *Network) Attach(udp *net.UDPConn) net.PacketConn {
 
 // Call runs serve as a call to another party: a delay out and a delay back.
 func (n *Network) Call(ctx context.Context, serve func() error) error {
-	n.meter.Calls.Add(1)
 	if err := n.Sleep(ctx, n.layout.Delay); err != nil {
 		return err
 	}

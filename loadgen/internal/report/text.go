@@ -1,4 +1,4 @@
-// Package report presents results: as text, as CSV, and as one HTML page with plots.
+// Package report presents results: as text, as CSV, and as plots in HTML or SVG.
 package report
 
 import (
@@ -22,7 +22,10 @@ func Text(w io.Writer, r *experiment.Result) error {
 	if r.Rate > 0 {
 		loop = fmt.Sprintf("open loop at %g/s", r.Rate)
 	}
-	row("run", "%s on %s, mode %s, %d clients, %s, skew %g, %v, seed %d", r.Name, r.Store, r.Mode, r.Clients, loop, r.Skew,
+	if r.Draws() {
+		loop += fmt.Sprintf(", skew %g", r.Skew)
+	}
+	row("run", "%s on %s, mode %s, %d clients, %s, %v, seed %d", r.Name, r.Store, r.Mode+r.Flags(), r.Clients, loop,
 		time.Duration(r.Measured).Round(100*time.Millisecond), r.Seed)
 	switch {
 	case r.Reference():

@@ -84,7 +84,7 @@ func (r *rig) LiveHeap() uint64 {
 		return measure.LiveHeap()
 	}
 	var largest uint64
-	for _, n := range only(r.nodes, (*node).isMember) {
+	for _, n := range only(r.nodes, func(n *node) bool { return n.listeners() != nil }) {
 		largest = max(largest, n.liveHeap.Load())
 	}
 	return largest

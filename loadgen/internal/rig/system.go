@@ -42,7 +42,7 @@ type System interface {
 	Members(ctx context.Context) ([]checker.Member, error)
 	// Term returns a number that rises with each election.
 	Term(ctx context.Context) (uint64, error)
-	// LiveHeap returns the largest live heap of a process that holds a member.
+	// LiveHeap returns the largest live heap of a process that holds a member or a site.
 	LiveHeap() uint64
 
 	// Close stops everything. After a failure it may first log what it can.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
@@ -27,15 +26,29 @@ const (
 // ReferenceModes lists them.
 var ReferenceModes = []string{Direct, ThreePhase, Tunable, SelfCommit}
 
-// Initiators is how many processes share the clients, so that commits go on
+// initiators is how many processes share the clients, so that commits go on
 // while one is dead.
-const Initiators = 2
+const initiators = 2
 
 // Variant holds the settings that only one reference protocol has.
 type Variant struct {
 	Quorum     bool           `json:"quorum,omitempty"`
 	LogLevel   tunable.Level  `json:"log_level,omitempty"`      // full
 	TxnTimeout measure.Millis `json:"txn_timeout_ms,omitempty"` // infinite
+}
+
+// Flags returns the flags that choose v, each after a space.
+func (v Variant) Flags() (flags string) {
+	if v.Quorum {
+		flags += " --quorum"
+	}
+	if v.LogLevel != "" {
+		flags += " --log-level " + string(v.LogLevel)
+	}
+	if v.TxnTimeout > 0 {
+		flags += " --txn-timeout " + v.TxnTimeout.String()
+	}
+	return flags
 }
 
 // Reference reports whether the mode is a reference protocol.
@@ -65,7 +78,7 @@ func (s *Settings) Silence() time.Duration {
 // InitiatorCount returns how many initiators the run has.
 func (s *Settings) InitiatorCount() int {
 	if s.Processes {
-		return min(Initiators, s.Clients)
+		return min(initiators, s.Clients)
 	}
 	return 1
 }
@@ -80,11 +93,11 @@ func (s *Settings) Listeners() int {
 }
 
 func (s *Settings) completeReference() error {
-	s.LogLevel = tunable.Level(strings.ToLower(strings.TrimSpace(string(s.LogLevel))))
+	s.LogLevel = Word(s.LogLevel)
 	if s.Mode == Tunable {
 		s.LogLevel = cmp.Or(s.LogLevel, tunable.Full)
 	}
-	const maxParticipants = protocol.MaxSites - Initiators
+	const maxParticipants = protocol.MaxSites - initiators
 	switch {
 	case s.Quorum && s.Mode != ThreePhase:
 		return errors.New("--quorum needs --mode 3pc")

@@ -28,8 +28,9 @@ const (
 
 // The values of --mode and --store.
 var (
-	Modes  = []string{"off", "hold", "chain", "eager", Baseline}
-	Stores = []string{KV, Postgres, MySQL, Mixed}
+	Modes    = []string{"off", "hold", "chain", "eager", Baseline}
+	AllModes = slices.Concat(Modes, ReferenceModes)
+	Stores   = []string{KV, Postgres, MySQL, Mixed}
 )
 
 const (
@@ -50,6 +51,8 @@ type Settings struct {
 	Seed     uint64         `json:"seed"`
 	Duration measure.Millis `json:"duration_ms"`
 	Warmup   measure.Millis `json:"warmup_ms"`
+	// MinCommits lengthens the window until so many have committed.
+	MinCommits int64 `json:"min_commits"`
 
 	Delay        measure.Millis `json:"delay_ms"`
 	ReplicaDelay measure.Millis `json:"replica_delay_ms"`
@@ -86,12 +89,10 @@ func Default() Settings {
 
 // Complete checks s and fills in the defaults that depend on other settings.
 func (s *Settings) Complete() error {
-	for _, word := range []*string{&s.Mode, &s.Name, &s.Store} {
-		*word = strings.ToLower(strings.TrimSpace(*word))
-	}
+	s.Mode, s.Name, s.Store = Word(s.Mode), Word(s.Name), Word(s.Store)
 	if s.Mode == "" {
 		s.Mode = "chain"
-		if s.Store == Postgres || s.Store == MySQL {
+		if !s.CanLend() {
 			s.Mode = "off"
 		}
 	}
@@ -110,14 +111,22 @@ func (s *Settings) Complete() error {
 		return err
 	}
 	var err error
-	s.Faults, err = faults.Choose(s.Faults, s.unfitFaults())
+	if s.Faults, err = faults.Choose(s.Faults, s.unfitFaults()); len(s.Faults) > 0 && s.Duration < s.FaultInterval {
+		return errors.New("--duration is shorter than --fault-interval, so no fault would be injected")
+	}
 	return err
 }
 
+// Word returns a name as the user meant it, whatever its case and spaces.
+func Word[S ~string](typed S) S { return S(strings.ToLower(strings.TrimSpace(string(typed)))) }
+
+// CanLend reports whether any of the stores can lend locks.
+func (s *Settings) CanLend() bool { return Word(s.Store) != Postgres && Word(s.Store) != MySQL }
+
 func (s *Settings) checkRanges() error {
 	switch {
-	case !slices.Contains(Modes, s.Mode) && !s.Reference():
-		return fmt.Errorf("--mode %q is not one of %s", s.Mode, strings.Join(slices.Concat(Modes, ReferenceModes), ", "))
+	case !slices.Contains(AllModes, s.Mode):
+		return fmt.Errorf("--mode %q is not one of %s", s.Mode, strings.Join(AllModes, ", "))
 	case !slices.Contains(Stores, s.Store):
 		return fmt.Errorf("--store %q is not one of %s", s.Store, strings.Join(Stores, ", "))
 	case s.Clients < 1 || s.Clients > maxClients:
@@ -126,8 +135,8 @@ func (s *Settings) checkRanges() error {
 		return errors.New("--rate must be from 0.001 to 1e9, or 0 for a closed loop")
 	case s.Duration <= 0:
 		return errors.New("--duration must be above zero")
-	case min(s.Warmup, s.ElectionTimeout, s.Retention) < 0 || s.MaxDepth < 0:
-		return errors.New("--warmup, --election-timeout, --retention and --max-depth must not be negative")
+	case min(s.Warmup, s.ElectionTimeout, s.Retention) < 0 || s.MaxDepth < 0 || s.MinCommits < 0:
+		return errors.New("--warmup, --min-commits, --election-timeout, --retention and --max-depth must not be negative")
 	case min(s.Delay, s.ReplicaDelay) < 0 || max(s.Delay, s.ReplicaDelay) > maxDelay:
 		return fmt.Errorf("--delay and --replica-delay must be from 0 to %v", maxDelay)
 	case s.Timeout < 0 || s.Timeout > maxTimeout:
@@ -151,7 +160,7 @@ func (s *Settings) checkCombination() error {
 		return errors.New("--mode 2pc has one member: leave out --members")
 	case s.Name == "null" && s.Store != KV:
 		return errors.New("--workload null stores nothing: leave out --store")
-	case (s.Store == Postgres || s.Store == MySQL) && s.Mode != "off" && s.Mode != Baseline:
+	case !s.CanLend() && s.Mode != "off" && s.Mode != Baseline:
 		return fmt.Errorf("--store %s cannot lend locks: use --mode off or 2pc", s.Store)
 	case s.Store != KV && s.Clients > maxSQLClients:
 		return fmt.Errorf("--clients must be at most %d with SQL stores, where each needs a connection", maxSQLClients)
@@ -159,8 +168,6 @@ func (s *Settings) checkCombination() error {
 		return errors.New("--postgres needs --store postgres or mixed")
 	case s.MySQLURLs != nil && s.Store != MySQL && s.Store != Mixed:
 		return errors.New("--mysql needs --store mysql or mixed")
-	case len(s.Faults) > 0 && s.Duration < s.FaultInterval:
-		return errors.New("--duration is shorter than --fault-interval, so no fault would be injected")
 	}
 	return nil
 }

@@ -80,6 +80,7 @@ func (a Axis) Parse(words []string) ([]float64, error) {
 // Study is one question, and after [Run] its answer.
 type Study struct {
 	Title, Note string
+	Flags       []string          // of the sweep that repeats this study alone
 	Base        settings.Settings // not completed
 	Axis        Axis
 	Values      []float64
@@ -94,12 +95,22 @@ type Point struct {
 }
 
 // Standard returns the studies that show where lending helps and where not.
-func Standard(base settings.Settings) []*Study {
+// flags are those that gave base.
+func Standard(base settings.Settings, flags []string) []*Study {
 	const ms = measure.Millis(time.Millisecond)
 	study := func(workload string, axis Axis, delay, replicaDelay measure.Millis, title, note string) *Study {
 		s := base
 		s.Name, s.Delay, s.ReplicaDelay = workload, delay, replicaDelay
-		return &Study{Title: title, Note: note, Base: s, Axis: axis, Values: usualValues[axis], PinReplicas: true}
+		own := []string{"--vary", string(axis), "--workload", workload}
+		if axis != Delay {
+			own = append(own, "--delay", delay.String())
+		}
+		if axis != ReplicaDelay {
+			own = append(own, "--replica-delay", replicaDelay.String())
+		}
+		// A value that the user gave for the axis holds in the other studies only.
+		given := slices.DeleteFunc(slices.Clone(flags), func(f string) bool { return strings.HasPrefix(f, "--"+string(axis)+" ") })
+		return &Study{Title: title, Note: note, Flags: append(own, given...), Base: s, Axis: axis, Values: usualValues[axis], PinReplicas: true}
 	}
 	return []*Study{
 		study("hotspot", ReplicaDelay, ms, 0, "One hot key, followers far away",
@@ -115,8 +126,11 @@ func Standard(base settings.Settings) []*Study {
 
 func (st *Study) settings(mode string, value float64, repeat int) (settings.Settings, error) {
 	s := st.Base
-	s.Mode, s.Seed = mode, s.Seed+uint64(repeat)
-	if strings.EqualFold(strings.TrimSpace(mode), settings.Baseline) {
+	s.Mode, s.Seed = settings.Word(mode), s.Seed+uint64(repeat)
+	// What describes the members is for the modes that have a group of them.
+	if s.Reference() {
+		s.Members, s.Retention, s.MaxDepth = 0, 0, 0
+	} else if s.Mode == settings.Baseline {
 		s.Members = 0
 	}
 	delay := measure.Millis(math.Round(value * float64(time.Millisecond)))
@@ -133,7 +147,20 @@ func (st *Study) settings(mode string, value float64, repeat int) (settings.Sett
 		}
 	}
 	err := s.Complete()
+	if err == nil && st.Axis == Skew && !s.Draws() {
+		err = fmt.Errorf("--vary skew would change nothing in --workload %s: use bank or ycsb", s.Name)
+	}
 	return s, err
+}
+
+// Modes returns those of optcommit's modes that can run with base.
+func Modes(base settings.Settings) []string {
+	return slices.DeleteFunc(slices.Clone(settings.Modes), func(mode string) bool {
+		if mode == settings.Baseline {
+			return base.Cluster != nil
+		}
+		return mode != "off" && !base.CanLend()
+	})
 }
 
 // Run fills in the studies' points. It checks all settings before the first run,
@@ -166,9 +193,6 @@ func Run(ctx context.Context, studies []*Study, modes []string, repeats int, don
 		runtime.GC() // the last run's garbage is not this one's cost
 		result, err := experiment.Run(ctx, j.settings, experiment.Options{})
 		if err != nil {
-			if result != nil {
-				err = fmt.Errorf("%w (saved in %s)", err, result.Saved)
-			}
 			return fmt.Errorf("mode %s at %s %g: %w", j.settings.Mode, j.study.Axis, j.value, err)
 		}
 		p := Point{j.value, result}

@@ -57,7 +57,7 @@ type Spec struct {
 
 // Complete checks s and fills in what depends on the workload.
 func (s *Spec) Complete(clients int) error {
-	pair := s.Name == "null" || s.Name == "hotspot"
+	pair := !s.Draws()
 	if s.Participants == 0 {
 		s.Participants = 3
 		if pair {
@@ -87,6 +87,9 @@ func (s *Spec) Complete(clients int) error {
 	}
 	return nil
 }
+
+// Draws reports whether keys are drawn at random, so that Keys, Skew and Ordered count.
+func (s *Spec) Draws() bool { return s.Name == "bank" || s.Name == "ycsb" }
 
 // Timed reports whether a participant's lock hold times are counted. In hotspot
 // the client's own key is held through the whole queue for the hot one. That is

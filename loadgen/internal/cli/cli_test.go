@@ -1,0 +1,76 @@
+package cli
+
+import (
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/spf13/pflag"
+
+	"github.com/optcommit/optcommit/loadgen/internal/proc"
+)
+
+func TestMain(m *testing.M) {
+	if slices.Contains(os.Args, proc.JanitorCommand) { // a line that should be refused has started a run
+		os.Exit(1)
+	}
+	m.Run()
+}
+
+func TestBadInputIsRefusedByName(t *testing.T) {
+	for line, want := range map[string]string{
+		"run --mode fast":                     `--mode "fast"`,
+		"run --workload tpcc":                 `--workload "tpcc"`,
+		"run --clients 0":                     "--clients",
+		"run --skew NaN":                      "--skew",
+		"run --delay -1ms":                    "--delay",
+		"run --duration 5":                    "missing unit",
+		"run --min-commits -1":                "--min-commits",
+		"run --faults flood --duration 1s":    `"flood"`,
+		"run --faults KILL-DATABASE":          "starts no database",
+		"run --faults kill-member --mode 2pc": "no follower",
+		"run --faults all --duration 1s":      "--fault-interval",
+		"run --store postgres --mode chain":   "cannot lend",
+		"run --certs somewhere":               "--cluster",
+		"run --save cli.go/below":             "--save",
+
+		"run --mode 3pc --workload null":             "--workload null",
+		"run --mode 3pc --store postgres":            "--store postgres does not apply",
+		"run --mode 3pc --members 3":                 "has no members",
+		"run --mode 3pc --participants 63":           "at most 62",
+		"run --mode selfcommit --faults kill-leader": "--faults kill-leader does not apply",
+		"run --mode 2pc-direct --faults lose-votes":  "--faults lose-votes does not apply",
+		"run --quorum":                             "--quorum needs --mode 3pc",
+		"run --mode 3pc --log-level none":          "need --mode tunable-3pc",
+		"run --mode tunable-3pc --log-level debug": `--log-level "debug"`,
+		"run --mode tunable-3pc --txn-timeout 0":   "want infinite",
+
+		"sweep --vary colour":                  `--vary "colour"`,
+		"sweep --vary clients --values 1.5":    "whole number",
+		"sweep --vary skew --values 0,-1":      "--skew",
+		"sweep --vary skew --workload hotspot": "would change nothing",
+		"sweep --vary delay --delay 1ms":       "leave out --delay",
+		"sweep --svg plot.svg":                 "need --vary",
+		"compare --modes chain,4pc":            `"4pc" is not one of`,
+		"compare --delay 0":                    "--delay must be above zero",
+		"check cli.go":                         "not a history",
+		"check":                                "needs one path",
+	} {
+		var stdout, stderr strings.Builder
+		if status := Main(strings.Fields(line), &stdout, &stderr); status != 1 || !strings.Contains(stderr.String(), want) || stdout.Len() > 0 {
+			t.Errorf("%s: want status 1 and %q, got %d and %q", line, want, status, &stderr)
+		}
+	}
+}
+
+func TestReportedFlagsHoldNoPassword(t *testing.T) {
+	f := pflag.NewFlagSet("", pflag.ContinueOnError)
+	bindSettings(f)
+	if err := f.Parse(strings.Fields("--ordered --faults pause,loss --mysql mysql://u:secret@127.0.0.1/d --delay 1ms")); err != nil {
+		t.Fatal(err)
+	}
+	if got, want := strings.Join(given(f), " "), "--ordered --faults pause,loss --mysql ... --delay 1ms"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
