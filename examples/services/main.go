@@ -1,10 +1,15 @@
 // Services books a flight and a hotel, at two HTTP services, in one transaction.
 // Each service has its own client and store, as it would in its own process.
 //
-//	go run ./examples/services -members ADDRESSES -certs DIR -data DIR
+// With "commitsrv dev" running in the same directory:
+//
+//	go run ./examples/services -certs optcommit-dev/certs/participant/dev
+//
+// The bookings are kept, so a second run finds the places taken.
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -33,16 +38,24 @@ func reserve(store *kv.Store) http.HandlerFunc {
 			http.Error(w, "this call must be part of a transaction", http.StatusBadRequest)
 			return
 		}
-		places, err := store.Join(r.Context(), tx)
-		if err == nil {
-			_, err = places.GetForUpdate(r.Context(), r.URL.Path)
-		}
-		if err == nil {
+		switch err := take(r.Context(), store, tx, r.URL.Path); {
+		case errors.Is(err, errTaken):
 			w.WriteHeader(http.StatusConflict)
-		} else if !errors.Is(err, kv.ErrNotFound) || places.Put(r.Context(), r.URL.Path, nil) != nil {
-			w.WriteHeader(http.StatusInternalServerError)
+		case err != nil:
+			http.Error(w, err.Error(), http.StatusInternalServerError)
 		}
 	}
+}
+
+func take(ctx context.Context, store *kv.Store, tx *participantlib.Tx, place string) error {
+	places, err := store.Join(ctx, tx)
+	if err != nil {
+		return err
+	}
+	if _, err := places.GetForUpdate(ctx, place); !errors.Is(err, kv.ErrNotFound) {
+		return cmp.Or(err, errTaken)
+	}
+	return places.Put(ctx, place, nil)
 }
 
 // book is the initiator: it reserves all the places, or none.
@@ -109,7 +122,7 @@ func run(ctx context.Context, out io.Writer, config participantlib.Config, dataD
 func main() {
 	members := flag.String("members", "127.0.0.1:7400", "members' addresses, with commas between")
 	certDir := flag.String("certs", "", "directory of a participant's certificate")
-	dataDir := flag.String("data", ".", "directory for the two stores")
+	dataDir := flag.String("data", "optcommit-dev/services", "directory for the two stores")
 	flag.Parse()
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	err := run(ctx, os.Stdout, participantlib.Config{Members: strings.Split(*members, ","), CertDir: *certDir}, *dataDir)

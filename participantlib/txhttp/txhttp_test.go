@@ -19,7 +19,8 @@ import (
 // service writes the request's path as a key, and then does as told.
 type service struct {
 	*httptest.Server
-	store *kv.Store
+	client *participantlib.Client
+	store  *kv.Store
 }
 
 func newService(t *testing.T, cluster *testcluster.Cluster, name string, then http.HandlerFunc) service {
@@ -28,17 +29,13 @@ func newService(t *testing.T, cluster *testcluster.Cluster, name string, then ht
 	if err != nil {
 		t.Fatal(err)
 	}
+	s := service{client: client, store: store}
 	server := httptest.NewServer(txhttp.Middleware(client, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		tx, ok := txhttp.FromContext(r.Context())
-		if !ok {
+		if _, ok := txhttp.FromContext(r.Context()); !ok {
 			w.WriteHeader(http.StatusNoContent)
 			return
 		}
-		b, err := store.Join(r.Context(), tx)
-		if err == nil {
-			err = b.Put(r.Context(), r.URL.Path, nil)
-		}
-		if err != nil {
+		if err := s.put(r, r.URL.Path); err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError)
 			return
 		}
@@ -48,7 +45,16 @@ func newService(t *testing.T, cluster *testcluster.Cluster, name string, then ht
 		server.Close()
 		_ = store.Close()
 	})
-	return service{server, store}
+	return service{server, client, store}
+}
+
+func (s service) put(r *http.Request, key string) error {
+	tx, _ := txhttp.FromContext(r.Context())
+	b, err := s.store.Join(r.Context(), tx)
+	if err != nil {
+		return err
+	}
+	return b.Put(r.Context(), key, nil)
 }
 
 func (s service) has(t *testing.T, key string) (found bool) {
