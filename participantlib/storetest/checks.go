@@ -11,6 +11,8 @@ import (
 	"github.com/optcommit/optcommit/participantlib"
 )
 
+var errVeto = errors.New("another participant votes no")
+
 var checks = []struct {
 	name string
 	run  func(*rig)
@@ -64,18 +66,15 @@ func endedBranchRefusesWork(r *rig) {
 func abortAfterPrepareUndoes(r *rig) {
 	p := r.start()
 	p.commit("a", "old")
-	tx := p.write("a", "new")
-	no := p.addVeto(tx)
-	outcome := p.commitLater(tx)
+	gate, outcome := p.prepare(p.write("a", "new"))
 
 	// A store that lends may show this reader the write, but must then retry it.
 	var reader sync.WaitGroup
 	var seen string
 	var readErr error
-	time.Sleep(settle)
 	reader.Go(func() { seen, readErr = p.read("a") })
 	time.Sleep(settle)
-	close(no)
+	gate.Vote(errVeto)
 	reader.Wait()
 
 	if err := <-outcome; !errors.Is(err, participantlib.ErrAborted) {
@@ -149,13 +148,7 @@ func preparedBranchCommitsAfterCrash(r *rig) {
 func preparedBranchRollsBackAfterCrash(r *rig) {
 	p := r.start()
 	r.must(p.WaitApplied(r.ctx, p.commit("a", "old")), "wait until applied")
-	tx := p.write("a", "new")
-	no := p.addVeto(tx)
-	p.commitLater(tx)
-	time.Sleep(settle)
-	p.link.Deaf.Store(true)
-	close(no)
-	if err := r.observer.Outcome(r.ctx, tx.ID()); !errors.Is(err, participantlib.ErrAborted) {
+	if err := p.decideUnheard(p.write("a", "new"), errVeto); !errors.Is(err, participantlib.ErrAborted) {
 		r.Fatalf("outcome after a no vote: got %v, want an abort", err)
 	}
 	p.crash()

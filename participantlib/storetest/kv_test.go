@@ -35,6 +35,11 @@ func TestKVPasses(t *testing.T) {
 	}
 }
 
+func TestExamplePasses(t *testing.T) {
+	t.Parallel()
+	testConformance(t)
+}
+
 // disk takes no more writes once it is off, so Close cannot save anything.
 type disk struct{ off atomic.Bool }
 
@@ -43,23 +48,4 @@ func (d *disk) Write(_ string, synced bool, write func() error) error {
 		return errors.New("the power is off, or the write would not be synced")
 	}
 	return write()
-}
-
-type table struct{ *kv.Store }
-
-func (s table) Get(ctx context.Context, tx *participantlib.Tx, key string) (string, error) {
-	b, err := s.Join(ctx, tx)
-	if err != nil {
-		return "", err
-	}
-	value, err := b.Get(ctx, key)
-	return string(value), err
-}
-
-func (s table) Put(ctx context.Context, tx *participantlib.Tx, key, value string) error {
-	b, err := s.Join(ctx, tx)
-	if err != nil {
-		return err
-	}
-	return b.Put(ctx, key, []byte(value))
 }

@@ -2,15 +2,18 @@ package storetest
 
 import (
 	"context"
-	"errors"
+	"slices"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
+	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/testcluster"
 	"github.com/optcommit/optcommit/internal/testlink"
+	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 const (
@@ -31,7 +34,7 @@ type rig struct {
 	observer *participantlib.Client // never cut off
 }
 
-func newRig(t testing.TB, db Database, patience time.Duration) *rig {
+func newRig(t testing.TB, db Database) *rig {
 	cluster := testcluster.Start(t, testcluster.Options{Members: 1, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute }})
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
@@ -114,20 +117,43 @@ func (p *process) commit(pairs ...string) participantlib.ID {
 	return tx.ID()
 }
 
-// commitLater commits in the background, until the process stops.
-func (p *process) commitLater(tx *participantlib.Tx) <-chan error {
+// prepare starts to commit tx, and returns once the store has voted yes. The
+// transaction then waits for the gate's vote.
+func (p *process) prepare(tx *participantlib.Tx) (gate testgate.Gate, outcome <-chan error) {
+	r := p.r
+	r.Helper()
+	gate, err := testgate.Join(r.ctx, p.Client, tx)
+	r.must(err, "join a second participant")
 	done := make(chan error, 1)
-	go func() { done <- tx.Commit(p.r.ctx) }()
-	return done
+	go func() { done <- tx.Commit(r.ctx) }()
+	for {
+		report, err := admin.DeskOf(r.cluster.Servers[0]).Txn(txn.ID(tx.ID()))
+		r.must(err, "ask the cluster for the store's vote")
+		if slices.ContainsFunc(report.Branches, func(b admin.Branch) bool { return b.Participant == storeName && b.Voted }) {
+			return gate, done
+		}
+		select {
+		case err := <-done:
+			r.Fatalf("the store did not vote yes: %v", err)
+		case <-time.After(5 * time.Millisecond):
+		}
+	}
 }
 
-// commitUnheard commits a transaction without letting the store hear of it.
+// decideUnheard has tx decided without letting the store hear of it. A deaf
+// client soon hangs up, so it goes deaf only after the store's own, slow, vote.
+func (p *process) decideUnheard(tx *participantlib.Tx, objection error) (outcome error) {
+	p.r.Helper()
+	gate, _ := p.prepare(tx)
+	p.link.Deaf.Store(true)
+	gate.Vote(objection)
+	return p.r.observer.Outcome(p.r.ctx, tx.ID())
+}
+
 func (p *process) commitUnheard(pairs ...string) participantlib.ID {
 	p.r.Helper()
 	tx := p.write(pairs...)
-	p.link.Deaf.Store(true)
-	p.commitLater(tx)
-	p.r.must(p.r.observer.Outcome(p.r.ctx, tx.ID()), "commit while the store cannot hear")
+	p.r.must(p.decideUnheard(tx, nil), "commit while the store cannot hear")
 	return tx.ID()
 }
 
@@ -147,37 +173,4 @@ func (p *process) expect(key, want, why string) {
 	if got != want {
 		p.r.Fatalf("%s: %s is %q, want %q", why, key, got, want)
 	}
-}
-
-// veto is a second participant in a transaction. It keeps the transaction
-// undecided until it is told to vote no.
-type veto chan struct{}
-
-func (p *process) addVeto(tx *participantlib.Tx) veto {
-	p.r.Helper()
-	v := make(veto)
-	participant, err := participantlib.Register(p.r.ctx, p.Client, "veto", v)
-	p.r.must(err, "register a second participant")
-	_, err = participant.Join(p.r.ctx, tx)
-	p.r.must(err, "join a second participant")
-	return v
-}
-
-func (v veto) Prepare(ctx context.Context) (participantlib.Vote, error) {
-	select {
-	case <-v:
-	case <-ctx.Done():
-	}
-	return participantlib.Vote{}, errors.New("vetoed")
-}
-
-func (v veto) Label(_ context.Context, proposed string) (string, error)     { return proposed, nil }
-func (v veto) Begin(context.Context, *participantlib.Branch) (veto, error)  { return v, nil }
-func (v veto) Commit(context.Context) error                                 { return nil }
-func (v veto) Rollback(context.Context) error                               { return nil }
-func (v veto) Prepared(context.Context) ([]participantlib.Prepared, error)  { return nil, nil }
-func (v veto) Resolve(context.Context, participantlib.BranchID, bool) error { return nil }
-
-func (v veto) Durable(context.Context, []participantlib.BranchID) ([]participantlib.BranchID, error) {
-	return nil, nil
 }

@@ -5,14 +5,7 @@
 // the store off, crashes it and reopens it at the points where stores go wrong.
 // docs/writing-a-store.md lists the checks, and what they cannot show.
 //
-//	func TestConformance(t *testing.T) {
-//		storetest.Run(t, func(t *testing.T) storetest.Database {
-//			dir := t.TempDir()
-//			return storetest.Database{Open: func(ctx context.Context, c *participantlib.Client, name string) (storetest.Store, error) {
-//				return openTable(ctx, c, name, dir)
-//			}}
-//		})
-//	}
+// Wrap the store as a [Store], and call [Run] from a test, as the example does.
 package storetest
 
 import (
@@ -54,7 +47,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Database) {
 	for _, c := range checks {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			c.run(newRig(t, fresh(t), patience))
+			c.run(newRig(t, fresh(t)))
 		})
 	}
 }
