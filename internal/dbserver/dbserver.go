@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	mathrand "math/rand/v2"
 	"net"
 	"net/url"
 	"os"
@@ -35,6 +36,8 @@ const (
 
 // ErrNotInstalled says that a server's binaries were not found.
 var ErrNotInstalled = errors.New("not installed")
+
+var errExited = errors.New("the server exited")
 
 const startTimeout = 2 * time.Minute
 
@@ -96,14 +99,19 @@ func (s *Server) create(ctx context.Context) error {
 	if out, err := command(ctx, s.dir, s.engine.initialise(s.dir)).CombinedOutput(); err != nil {
 		return fmt.Errorf("initialise %s: %w\n%s", s.engine.name, err, out)
 	}
-	var err error
-	if s.port, err = freePort(); err != nil {
-		return err
+	// Another program can take the port before the server has bound it.
+	for attempt := 1; ; attempt++ {
+		var err error
+		if s.port, err = freePort(); err != nil {
+			return err
+		}
+		if err = s.Restart(ctx); err == nil {
+			return s.exec(ctx, "CREATE DATABASE main")
+		}
+		if !errors.Is(err, errExited) || attempt == 3 {
+			return err
+		}
 	}
-	if err := s.Restart(ctx); err != nil {
-		return err
-	}
-	return s.exec(ctx, "CREATE DATABASE main")
 }
 
 // freePort looks below the ephemeral range, so that no outgoing connection
@@ -111,9 +119,7 @@ func (s *Server) create(ctx context.Context) error {
 func freePort() (int, error) {
 	var err error
 	for range 100 {
-		var b [2]byte
-		rand.Read(b[:])
-		port := 15000 + (int(b[0])<<8|int(b[1]))%15000
+		port := 15000 + mathrand.IntN(15000)
 		var l net.Listener
 		if l, err = net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(port)); err == nil {
 			return port, l.Close()
@@ -121,9 +127,6 @@ func freePort() (int, error) {
 	}
 	return 0, fmt.Errorf("find a free port: %w", err)
 }
-
-// Kind returns the make of the server.
-func (s *Server) Kind() Kind { return s.kind }
 
 // URL names the server's first database, with the superuser and its password.
 // It stays the same across restarts.
@@ -215,7 +218,7 @@ func (s *Server) awaitReady(ctx context.Context) error {
 		}
 		select {
 		case <-s.process.done:
-			return errors.New("the server exited")
+			return errExited
 		case <-ctx.Done():
 			return errors.Join(ctx.Err(), err)
 		case <-time.After(25 * time.Millisecond):
