@@ -1,8 +1,11 @@
 // Sqltransfer moves money from an account in PostgreSQL to one in MariaDB, in one
 // transaction. On its first run it creates a table of accounts in each database.
 //
-//	go run ./examples/sqltransfer -members 127.0.0.1:7400 -certs DIR -amount 30 \
-//		-postgres postgres://USER@127.0.0.1/DATABASE -mysql 'USER@tcp(127.0.0.1)/DATABASE'
+// With "commitsrv dev" running in the same directory:
+//
+//	go run ./examples/sqltransfer -certs optcommit-dev/certs/participant/dev \
+//		-postgres postgres://USER:PASSWORD@127.0.0.1/DATABASE \
+//		-mysql 'USER:PASSWORD@tcp(127.0.0.1)/DATABASE'
 package main
 
 import (
@@ -73,13 +76,13 @@ func run(ctx context.Context, out io.Writer, config participantlib.Config, postg
 
 	// The stores are opened before anything else touches the accounts, since a
 	// run that was killed may have left them locked until recovery has run.
-	// The prefix keeps the example from claiming the databases' default label.
-	checking, err := postgres.Open(ctx, client, "checking", pgPool, postgres.Options{TablePrefix: "example_"})
+	// The names and the prefix leave the usual ones free for your own program.
+	checking, err := postgres.Open(ctx, client, "example-checking", pgPool, postgres.Options{TablePrefix: "example_"})
 	if err != nil {
 		return err
 	}
 	defer checking.Close()
-	savings, err := mysql.Open(ctx, client, "savings", myPool, mysql.Options{DSN: mysqlDSN, TablePrefix: "example_"})
+	savings, err := mysql.Open(ctx, client, "example-savings", myPool, mysql.DSN(mysqlDSN), mysql.Options{TablePrefix: "example_"})
 	if err != nil {
 		return err
 	}
@@ -109,7 +112,7 @@ func createAccounts(ctx context.Context, pg *pgxpool.Pool, my *sql.DB) error {
 }
 
 func main() {
-	members := flag.String("members", "", "the cluster's addresses, separated by commas")
+	members := flag.String("members", "127.0.0.1:7400", "the cluster's addresses, separated by commas")
 	certs := flag.String("certs", "", "directory with a participant's certificate")
 	postgresURL := flag.String("postgres", "", "PostgreSQL URL")
 	mysqlDSN := flag.String("mysql", "", "MariaDB data source name")

@@ -28,7 +28,7 @@ func TestBranchBehavesLikeASQLTransaction(t *testing.T) {
 	defer client.Close()
 	pool := newPool(t, dsn, "CREATE TABLE items (id BIGINT UNSIGNED PRIMARY KEY, name TEXT, at DATETIME)",
 		"CREATE PROCEDURE two() BEGIN SELECT 1 UNION SELECT 2; SELECT 3 AS three; END")
-	store, err := Open(ctx, client, "p", pool, Options{DSN: dsn, Isolation: sql.LevelReadCommitted})
+	store, err := Open(ctx, client, "p", pool, DSN(dsn), Options{Isolation: sql.LevelReadCommitted})
 	must(t, err)
 	defer store.Close()
 	join := func() (*participantlib.Tx, dbtx, *sql.Stmt) {

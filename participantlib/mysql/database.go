@@ -39,7 +39,7 @@ func number(err error) uint16 {
 type database struct {
 	sqlstore.Settings
 	pool, own *sql.DB
-	orphans   orphans
+	orphans   *orphans
 
 	// These are fixed before the first branch begins.
 	labels, marks string // quoted table names

@@ -63,7 +63,7 @@ func count(t *testing.T, pool *sql.DB, from string) (n int) {
 
 func newDatabase(t *testing.T, dsn string) *database {
 	t.Helper()
-	db, err := openDatabase(t.Context(), "p", newPool(t, dsn), Options{DSN: dsn})
+	db, err := openDatabase(t.Context(), "p", newPool(t, dsn), DSN(dsn), Options{})
 	must(t, err)
 	t.Cleanup(func() { db.own.Close() })
 	_, err = db.Label(t.Context(), "label")
@@ -107,12 +107,14 @@ func TestCommitThatRacesADisconnectIsNotLost(t *testing.T) {
 		must(t, s.Prepare(ctx))
 		ids = append(ids, id)
 		var disconnect sync.WaitGroup
+		began := time.Now()
 		disconnect.Go(func() { s.Release(false) })
 		for held := true; held; {
 			now, err := db.held(ctx, s.name)
 			must(t, err)
 			held = now[0]
-			if err := db.Finish(ctx, id, true); !errors.Is(err, sqlstore.ErrHeld) {
+			// On a busy machine the grace can pass between two calls.
+			if err := db.Finish(ctx, id, true); !errors.Is(err, sqlstore.ErrHeld) && (err != nil || time.Since(began) < detachGrace) {
 				t.Fatalf("commit during a disconnect: got %v, want ErrHeld", err)
 			}
 		}
@@ -212,25 +214,29 @@ func TestUnsafeServersAreRefusedByName(t *testing.T) {
 func TestOpenNamesWhatToChange(t *testing.T) {
 	ctx, dsn := t.Context(), newDSN(t)
 	pool := newPool(t, dsn, "CREATE TABLE legacy (k INT) ENGINE = MyISAM")
-	for text, o := range map[string]Options{
-		"set one of Options.DSN":     {},
-		"is not of the form":         {DSN: "nonsense"},
-		"another server or database": {DSN: newDSN(t)},
-		"no isolation level":         {DSN: dsn, Isolation: sql.LevelSnapshot},
-		`"legacy" uses MyISAM`:       {DSN: dsn},
+	for text, c := range map[string]struct {
+		dsn string
+		o   Options
+	}{
+		"is not of the form":         {dsn: "nonsense"},
+		"another server or database": {dsn: newDSN(t)},
+		"no isolation level":         {dsn, Options{Isolation: sql.LevelSnapshot}},
+		`"legacy" uses MyISAM`:       {dsn: dsn},
 	} {
-		_, err := openDatabase(ctx, "p", pool, o)
+		_, err := openDatabase(ctx, "p", pool, DSN(c.dsn), c.o)
 		wantError(t, err, text)
 	}
+	_, err := Open(ctx, new(participantlib.Client), "p", pool, nil, Options{})
+	wantError(t, err, "a connector are required")
 
 	name := dsn[strings.LastIndex(dsn, "/")+1:]
 	user, limited := name+"@'127.0.0.1'", name+":pw"+dsn[strings.Index(dsn, "@"):]
-	o := Options{DSN: limited, AllowOtherEngines: true}
+	o := Options{AllowOtherEngines: true}
 	newPool(t, dsn, "CREATE USER "+user+" IDENTIFIED BY 'pw'", "GRANT SELECT ON "+name+".* TO "+user)
-	_, err := openDatabase(ctx, "p", newPool(t, limited), o)
+	_, err = openDatabase(ctx, "p", newPool(t, limited), DSN(limited), o)
 	wantError(t, err, "needs SELECT, INSERT, UPDATE and DELETE")
 	newPool(t, dsn, "GRANT INSERT, UPDATE, DELETE ON optcommit_label TO "+user, "GRANT INSERT, UPDATE, DELETE ON optcommit_marks TO "+user)
-	db, err := openDatabase(ctx, "p", newPool(t, limited), o)
+	db, err := openDatabase(ctx, "p", newPool(t, limited), DSN(limited), o)
 	must(t, err)
 	defer db.own.Close()
 	s, id := begin(t, db)

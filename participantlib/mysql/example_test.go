@@ -4,27 +4,35 @@ import (
 	"context"
 	"database/sql"
 	"log"
+	"os"
+	"strings"
 
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/mysql"
 )
 
+// This takes one item out of stock. "commitsrv dev" prints values for MEMBERS and
+// CERT_DIR.
 func Example() {
 	ctx := context.Background()
-	client, err := participantlib.Connect(ctx, participantlib.Config{Members: []string{"127.0.0.1:7400"}, CertDir: "certs/shop"})
+	client, err := participantlib.Connect(ctx, participantlib.Config{
+		Members: strings.Split(os.Getenv("MEMBERS"), ","),
+		CertDir: os.Getenv("CERT_DIR"),
+	})
 	if err != nil {
 		log.Fatal(err)
 	}
 	defer client.Close()
-	const dsn = "shop@tcp(127.0.0.1)/stock"
+
+	dsn := os.Getenv("DATABASE_DSN") // user:password@tcp(host:3306)/database
 	pool, err := sql.Open("mysql", dsn)
 	if err != nil {
-		log.Panic(err)
+		log.Fatal(err)
 	}
 	defer pool.Close()
-	stock, err := mysql.Open(ctx, client, "stock", pool, mysql.Options{DSN: dsn})
+	stock, err := mysql.Open(ctx, client, "stock", pool, mysql.DSN(dsn), mysql.Options{})
 	if err != nil {
-		log.Panic(err)
+		log.Fatal(err)
 	}
 	defer stock.Close()
 
@@ -37,6 +45,6 @@ func Example() {
 		return err // Other stores would join tx here, and commit with this one.
 	})
 	if err != nil {
-		log.Panic(err)
+		log.Fatal(err)
 	}
 }

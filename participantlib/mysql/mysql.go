@@ -4,7 +4,8 @@
 // [Open] takes the application's pool. [Store.Join] then gives a [Branch] for a
 // transaction, with the usual methods of database/sql. A statement that fails
 // aborts the whole transaction, and lock timeouts and deadlocks do so in a way
-// that [participantlib.Client.Run] retries.
+// that [participantlib.Client.Run] retries. Importing this package registers the
+// driver, so sql.Open("mysql", dsn) works.
 //
 // InnoDB cannot lend a prepared transaction's locks, so they are held until the
 // outcome. Isolation is the database's own: read with FOR UPDATE what the
@@ -21,20 +22,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-sql-driver/mysql"
-
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/internal/sqlstore"
 )
 
-// Options adjust a [Store]. One of DSN and Connector is required, because a
-// [sql.DB] does not tell how to open connections like its own.
+// Options adjust a [Store]. The zero value is ready to use.
 type Options struct {
-	// DSN is the data source name with which the application's pool was opened.
-	DSN string
-	// Connector replaces DSN for a pool that was opened with [sql.OpenDB].
-	Connector driver.Connector
-
 	// LockTimeout bounds each wait for a lock, and so ends a deadlock that spans
 	// databases. It is rounded up to whole seconds. The default is one second.
 	LockTimeout time.Duration
@@ -49,7 +42,8 @@ type Options struct {
 }
 
 // Store is a MariaDB or MySQL database that takes part in transactions. Any
-// number of processes may open the same database under the same name.
+// number of processes may open the same database under the same name. It is safe
+// for concurrent use.
 type Store struct {
 	participant *participantlib.Participant[*work]
 	own, front  *sql.DB
@@ -60,12 +54,14 @@ type Store struct {
 // includes finishing the branches that other processes left prepared.
 //
 // Each branch holds a connection of pool until its outcome. Recovery opens up
-// to four more.
-func Open(ctx context.Context, client *participantlib.Client, name string, pool *sql.DB, o Options) (*Store, error) {
-	if client == nil || pool == nil {
-		return nil, fmt.Errorf("mysql participant %q: a client and a pool are required", name)
+// to four more through connector, since a [sql.DB] cannot be copied. Pass what
+// the pool was opened with: [DSN] of its data source name, or the argument of
+// [sql.OpenDB].
+func Open(ctx context.Context, client *participantlib.Client, name string, pool *sql.DB, connector driver.Connector, o Options) (*Store, error) {
+	if client == nil || pool == nil || connector == nil {
+		return nil, fmt.Errorf("mysql participant %q: a client, a pool and a connector are required", name)
 	}
-	db, err := openDatabase(ctx, name, pool, o)
+	db, err := openDatabase(ctx, name, pool, connector, o)
 	if err != nil {
 		return nil, fmt.Errorf("mysql participant %q: %w", name, err)
 	}
@@ -76,22 +72,18 @@ func Open(ctx context.Context, client *participantlib.Client, name string, pool 
 	return &Store{participant, db.own, sql.OpenDB(frontConn{})}, nil
 }
 
-func openDatabase(ctx context.Context, name string, pool *sql.DB, o Options) (*database, error) {
+func openDatabase(ctx context.Context, name string, pool *sql.DB, connector driver.Connector, o Options) (*database, error) {
 	settings, err := sqlstore.NewSettings(name, o.TablePrefix, o.LockTimeout)
 	if err != nil {
 		return nil, err
 	}
-	db := &database{Settings: settings, pool: pool}
+	db := &database{Settings: settings, pool: pool, orphans: newOrphans()}
 	switch o.Isolation {
 	case sql.LevelDefault:
 	case sql.LevelReadUncommitted, sql.LevelReadCommitted, sql.LevelRepeatableRead, sql.LevelSerializable:
 		db.setIsolation = "SET TRANSACTION ISOLATION LEVEL " + strings.ToUpper(o.Isolation.String())
 	default:
 		return nil, fmt.Errorf("InnoDB has no isolation level %q", o.Isolation)
-	}
-	connector, err := o.connector()
-	if err != nil {
-		return nil, err
 	}
 
 	db.own = sql.OpenDB(ownConnector{connector})
@@ -101,22 +93,6 @@ func openDatabase(ctx context.Context, name string, pool *sql.DB, o Options) (*d
 		return nil, errors.Join(err, db.own.Close())
 	}
 	return db, nil
-}
-
-func (o Options) connector() (driver.Connector, error) {
-	if (o.DSN == "") == (o.Connector == nil) {
-		return nil, errors.New("set one of Options.DSN and Options.Connector: recovery needs connections of its own")
-	}
-	if o.Connector != nil {
-		return o.Connector, nil
-	}
-	config, err := mysql.ParseDSN(o.DSN)
-	if err != nil {
-		// The driver's message can quote a part of the password.
-		return nil, errors.New("Options.DSN is not of the form user:password@tcp(host:port)/database?option=value")
-	}
-	config.Logger = &mysql.NopLogger{}
-	return mysql.NewConnector(config)
 }
 
 // Join returns the transaction's branch in this database, and begins it on the
@@ -130,7 +106,8 @@ func (s *Store) Join(ctx context.Context, tx *participantlib.Tx) (*Branch, error
 }
 
 // Close rolls back the branches that are not prepared, and leaves the others to
-// the recovery of another process. Close the application's pool afterwards.
+// the recovery of another process, or of the next Open. Close the client and the
+// application's pool afterwards.
 func (s *Store) Close() error {
 	return errors.Join(s.participant.Close(), s.own.Close(), s.front.Close())
 }

@@ -5,10 +5,8 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/optcommit/optcommit/participantlib"
@@ -29,60 +27,6 @@ func xid(name string) string { return "'" + name[:gtridLength] + "', '" + name[g
 
 // fence is the quoted name of a branch's user lock. A name ends with the nonce.
 func fence(name string) string { return "'optcommit:" + name[len(name)-16:] + "'" }
-
-// orphans is what recovery remembers about branches between calls.
-type orphans struct {
-	mu     sync.Mutex
-	listed map[string]time.Time // in the last scan; when its session was first seen gone, if it was
-	hidden map[string]bool      // not listed by the server, and yet holding its locks
-}
-
-// observe records whether a branch's session is there, and returns for how long
-// it has been gone.
-func (o *orphans) observe(name string, held bool) time.Duration {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.listed == nil {
-		o.listed = map[string]time.Time{}
-	}
-	if held {
-		o.listed[name] = time.Time{}
-		return 0
-	}
-	if o.listed[name].IsZero() {
-		o.listed[name] = time.Now()
-	}
-	return time.Since(o.listed[name])
-}
-
-// scanned takes in a scan. It returns the branches that have lingered since the
-// one before with their session not yet seen gone, and the hidden ones.
-func (o *orphans) scanned(names []string) (lingering, hidden []string) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	listed := make(map[string]time.Time, len(names))
-	for _, name := range names {
-		gone, before := o.listed[name]
-		listed[name] = gone
-		if before && gone.IsZero() {
-			lingering = append(lingering, name)
-		}
-		delete(o.hidden, name)
-	}
-	o.listed = listed
-	return lingering, slices.Collect(maps.Keys(o.hidden))
-}
-
-func (o *orphans) setHidden(name string, hidden bool) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.hidden == nil {
-		o.hidden = map[string]bool{}
-	}
-	if o.hidden[name] = hidden; !hidden {
-		delete(o.hidden, name)
-	}
-}
 
 // recoverXA lists the prepared transactions that carry this participant's name.
 func (db *database) recoverXA(ctx context.Context) ([]string, error) {

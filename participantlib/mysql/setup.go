@@ -4,36 +4,13 @@ import (
 	"context"
 	"crypto/rand"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/optcommit/optcommit/participantlib/internal/sqlstore"
 )
-
-// ownConnector keeps the application's defaults from breaking recovery, which
-// needs autocommit to finish branches, and must take no gap locks among marks.
-type ownConnector struct{ driver.Connector }
-
-func (c ownConnector) Connect(ctx context.Context) (driver.Conn, error) {
-	conn, err := c.Connector.Connect(ctx)
-	if err != nil {
-		return nil, err
-	}
-	execer, ok := conn.(driver.ExecerContext)
-	if !ok {
-		return nil, errors.Join(errors.New("Options.Connector must come from github.com/go-sql-driver/mysql"), conn.Close())
-	}
-	for _, statement := range []string{
-		"SET SESSION autocommit = 1, innodb_lock_wait_timeout = 2, lock_wait_timeout = 5, sql_select_limit = 18446744073709551615",
-		"SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED",
-	} {
-		if _, err := execer.ExecContext(ctx, statement, nil); err != nil {
-			return nil, errors.Join(err, conn.Close())
-		}
-	}
-	return conn, nil
-}
 
 func (db *database) setUp(ctx context.Context, allowOtherEngines bool) error {
 	variables, err := db.variables(ctx)
@@ -48,6 +25,12 @@ func (db *database) setUp(ctx context.Context, allowOtherEngines bool) error {
 	}
 	if _, err := db.recoverXA(ctx); err != nil {
 		return fmt.Errorf("XA RECOVER (on MySQL, GRANT XA_RECOVER_ADMIN): %w", err)
+	}
+	// A later release's tables may differ in all else, so this comes before any use
+	// of them. If it cannot be read, the checks below say why.
+	var format int
+	if db.own.QueryRowContext(ctx, "SELECT format FROM "+db.labels).Scan(&format) == nil && format != sqlstore.Format {
+		return sqlstore.CheckFormat(db.labels, format)
 	}
 	if err := db.createTables(ctx); err != nil {
 		return err
@@ -119,7 +102,7 @@ func (db *database) findDatabase(ctx context.Context) error {
 	}
 	switch {
 	case !sameServer || ours != theirs:
-		return errors.New("Options.DSN or Options.Connector leads to another server or database than the pool")
+		return errors.New("the connector leads to another server or database than the pool")
 	case !ours.Valid:
 		return errors.New("the data source name has no database, and the adapter's tables need one")
 	}
@@ -129,16 +112,16 @@ func (db *database) findDatabase(ctx context.Context) error {
 }
 
 func (db *database) createTables(ctx context.Context) error {
-	for table, columns := range map[string]string{
-		db.labels: "id INT PRIMARY KEY, format INT NOT NULL, label VARBINARY(1024) NOT NULL, syncs BIGINT NOT NULL DEFAULT 0",
-		db.marks:  "branch VARBINARY(128) PRIMARY KEY",
+	for _, table := range []struct{ name, columns string }{
+		{db.labels, "id INT PRIMARY KEY, format INT NOT NULL, label VARBINARY(1024) NOT NULL, syncs BIGINT NOT NULL DEFAULT 0"},
+		{db.marks, "branch VARBINARY(128) PRIMARY KEY"},
 	} {
 		// Even IF NOT EXISTS needs a privilege, and can wait for open branches.
-		if db.exec(ctx, "SELECT 1 FROM "+table+" LIMIT 0") == nil {
+		if db.exec(ctx, "SELECT 1 FROM "+table.name+" LIMIT 0") == nil {
 			continue
 		}
-		if err := db.exec(ctx, "CREATE TABLE IF NOT EXISTS "+table+" ("+columns+") ENGINE = InnoDB"); err != nil {
-			return fmt.Errorf("create table %s (GRANT CREATE, or create it as docs/databases.md shows): %w", table, err)
+		if err := db.exec(ctx, "CREATE TABLE IF NOT EXISTS "+table.name+" ("+table.columns+") ENGINE = InnoDB"); err != nil {
+			return fmt.Errorf("table %s is missing, or this user may not read it (GRANT CREATE, or run the statements in docs/databases.md): %w", table.name, err)
 		}
 	}
 	return nil

@@ -3,6 +3,8 @@ package postgres_test
 import (
 	"context"
 	"log"
+	"os"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
@@ -10,33 +12,39 @@ import (
 	"github.com/optcommit/optcommit/participantlib/postgres"
 )
 
+// This takes one item out of stock. "commitsrv dev" prints values for MEMBERS and
+// CERT_DIR.
 func Example() {
 	ctx := context.Background()
-	client, err := participantlib.Connect(ctx, participantlib.Config{Members: []string{"127.0.0.1:7400"}, CertDir: "certs/shop"})
+	client, err := participantlib.Connect(ctx, participantlib.Config{
+		Members: strings.Split(os.Getenv("MEMBERS"), ","),
+		CertDir: os.Getenv("CERT_DIR"),
+	})
 	if err != nil {
 		log.Fatal(err)
 	}
 	defer client.Close()
-	pool, err := pgxpool.New(ctx, "postgres://shop@127.0.0.1/orders")
+
+	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL")) // postgres://user:password@host/database
 	if err != nil {
-		log.Panic(err)
+		log.Fatal(err)
 	}
 	defer pool.Close()
-	orders, err := postgres.Open(ctx, client, "orders", pool, postgres.Options{})
+	stock, err := postgres.Open(ctx, client, "stock", pool, postgres.Options{})
 	if err != nil {
-		log.Panic(err)
+		log.Fatal(err)
 	}
-	defer orders.Close()
+	defer stock.Close()
 
 	err = client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
-		db, err := orders.Join(ctx, tx)
+		db, err := stock.Join(ctx, tx)
 		if err != nil {
 			return err
 		}
-		_, err = db.Exec(ctx, "UPDATE orders SET paid = true WHERE id = $1", 42)
+		_, err = db.Exec(ctx, "UPDATE items SET on_hand = on_hand - 1 WHERE id = $1", 42)
 		return err // Other stores would join tx here, and commit with this one.
 	})
 	if err != nil {
-		log.Panic(err)
+		log.Fatal(err)
 	}
 }

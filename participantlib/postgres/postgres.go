@@ -36,7 +36,8 @@ type Options struct {
 }
 
 // Store is a PostgreSQL database that takes part in transactions. Any number of
-// processes may open the same database under the same name.
+// processes may open the same database under the same name. It is safe for
+// concurrent use.
 type Store struct {
 	participant *participantlib.Participant[*sqlstore.Work[*session]]
 	own         *pgxpool.Pool
@@ -102,7 +103,8 @@ func (s *Store) Join(ctx context.Context, tx *participantlib.Tx) (*Branch, error
 }
 
 // Close rolls back the branches that are not prepared, and leaves the others to
-// the recovery of another process. Close the application's pool afterwards.
+// the recovery of another process, or of the next Open. Close the client and the
+// application's pool afterwards.
 func (s *Store) Close() error {
 	defer s.own.Close()
 	return s.participant.Close()

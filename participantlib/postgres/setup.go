@@ -45,6 +45,12 @@ func (db *database) setUp(ctx context.Context) error {
 	if err := pgx.BeginFunc(ctx, db.own, func(tx pgx.Tx) error { return db.findTables(ctx, tx) }); err != nil {
 		return err
 	}
+	// A later release's tables may differ in all else, so this comes before any use
+	// of them. If it cannot be read, the check of privileges says why.
+	var format int
+	if db.own.QueryRow(ctx, `SELECT format FROM `+db.labels).Scan(&format) == nil && format != sqlstore.Format {
+		return sqlstore.CheckFormat(db.labels, format)
+	}
 	return db.checkPrivileges(ctx)
 }
 

@@ -10,7 +10,8 @@ import (
 	"github.com/optcommit/optcommit/participantlib"
 )
 
-// Format is the version of the tables and of the names of branches.
+// Format is the version of the tables, and of the names of branches and fences.
+// Every later one keeps the label table's name and its format column.
 const Format = 1
 
 // CheckFormat refuses tables that were made by a later release.

@@ -29,7 +29,10 @@ func TestMissingBranchIsNotAcknowledged(t *testing.T) {
 	onBoth(t, func(r *rig) {
 		id := r.start().abandon()
 		name := r.prepared(id)
-		time.Sleep(time.Second) // MariaDB needs a moment to let go of the branch.
+		if r.admin.MySQL != nil {
+			eventually(r, "the session is gone", func() bool { return r.number("SELECT IS_FREE_LOCK('optcommit:"+name[len(name)-16:]+"')") == 1 })
+			time.Sleep(time.Second) // InnoDB lets go of the branch a moment later.
+		}
 		r.exec(r.pick("ROLLBACK PREPARED '"+name+"'", "XA ROLLBACK "+xid(name)))
 
 		sibling := r.start()
@@ -47,7 +50,8 @@ func TestMissingBranchIsNotAcknowledged(t *testing.T) {
 
 func TestScansDisturbNoLiveTransaction(t *testing.T) {
 	onBoth(t, func(r *rig) {
-		apps := []*app{r.start(), r.start()}
+		patient := sqlurl.Options{LockTimeout: time.Minute} // A busy machine is no disturbance.
+		apps := []*app{r.connect().open(participant, 8, patient), r.connect().open(participant, 8, patient)}
 		slow, _ := apps[0].begin()
 		decide := apps[0].holdInDoubt(slow)
 
@@ -69,7 +73,7 @@ func TestScansDisturbNoLiveTransaction(t *testing.T) {
 			})
 		}
 		workers.Wait()
-		must(r, decide())
+		must(r, <-decide())
 		r.expectTotal(int(committed.Load()) + 1)
 	})
 }

@@ -12,12 +12,15 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
+	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/dbserver"
 	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
 	"github.com/optcommit/optcommit/internal/sqlurl"
 	"github.com/optcommit/optcommit/internal/testcluster"
 	"github.com/optcommit/optcommit/internal/testlink"
+	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 // These tests drive both adapters, with real servers and a real cluster.
@@ -124,18 +127,29 @@ func (r *rig) unlocked() bool {
 }
 
 // prepared returns the name of a transaction's prepared branch, if it has one.
-func (r *rig) prepared(txn participantlib.ID) string {
+func (r *rig) prepared(id participantlib.ID) string {
 	names, err := r.admin.Prepared(r.ctx)
 	must(r, err)
-	if i := slices.IndexFunc(names, func(name string) bool { return strings.Contains(name, txn.String()) }); i >= 0 {
+	if i := slices.IndexFunc(names, func(name string) bool { return strings.Contains(name, id.String()) }); i >= 0 {
 		return names[i]
 	}
 	return ""
 }
 
-func (r *rig) awaitPrepared(txn participantlib.ID) {
+func (r *rig) awaitPrepared(id participantlib.ID) {
 	r.Helper()
-	eventually(r, "the branch is prepared", func() bool { return r.prepared(txn) != "" })
+	eventually(r, "the branch is prepared", func() bool { return r.prepared(id) != "" })
+}
+
+// awaitVote waits for more than awaitPrepared: a server lists a branch before the
+// application has heard that it is prepared.
+func (r *rig) awaitVote(id participantlib.ID) {
+	r.Helper()
+	eventually(r, "the branch has voted", func() bool {
+		report, err := admin.DeskOf(r.cluster.Servers[0]).Txn(txn.ID(id))
+		must(r, err)
+		return slices.ContainsFunc(report.Branches, func(b admin.Branch) bool { return b.Voted })
+	})
 }
 
 // app stands for one process of an application.
@@ -191,55 +205,28 @@ func (a *app) begin() (*participantlib.Tx, sqlurl.Branch) {
 	return tx, b
 }
 
-func (a *app) commitLater(tx *participantlib.Tx) <-chan error {
-	done := make(chan error, 1)
-	go func() { done <- tx.Commit(a.r.ctx) }()
-	return done
-}
-
-// holdInDoubt leaves tx prepared and undecided. decide lets it commit.
-func (a *app) holdInDoubt(tx *participantlib.Tx) (decide func() error) {
+// holdInDoubt leaves tx prepared and undecided. decide lets it commit, and returns
+// the channel of Commit's result.
+func (a *app) holdInDoubt(tx *participantlib.Tx) (decide func() <-chan error) {
 	a.r.Helper()
-	g := make(gate)
-	p, err := participantlib.Register(a.r.ctx, a.Client, "gate", g)
+	gate, err := testgate.Join(a.r.ctx, a.Client, tx)
 	must(a.r, err)
-	_, err = p.Join(a.r.ctx, tx)
-	must(a.r, err)
-	outcome := a.commitLater(tx)
-	a.r.awaitPrepared(tx.ID())
-	return func() error { close(g); return <-outcome }
+	outcome := make(chan error, 1)
+	go func() { outcome <- tx.Commit(a.r.ctx) }()
+	a.r.awaitVote(tx.ID())
+	return func() <-chan error { gate.Vote(nil); return outcome }
 }
 
-// abandon commits a deposit, and closes the store before it hears of that.
+// abandon commits a deposit, and closes the store before it hears of that. A deaf
+// client soon hangs up, so it goes deaf only after the slow prepare.
 func (a *app) abandon() participantlib.ID {
 	a.r.Helper()
 	observer := a.r.connect()
 	tx, _ := a.begin()
+	decide := a.holdInDoubt(tx)
 	a.link.Deaf.Store(true)
-	a.commitLater(tx)
+	decide()
 	must(a.r, observer.Outcome(a.r.ctx, tx.ID()))
 	must(a.r, a.store.Close())
 	return tx.ID()
-}
-
-// gate is a participant that votes yes once it is closed.
-type gate chan struct{}
-
-func (g gate) Prepare(ctx context.Context) (participantlib.Vote, error) {
-	select {
-	case <-g:
-	case <-ctx.Done():
-	}
-	return participantlib.Vote{}, ctx.Err()
-}
-
-func (g gate) Label(_ context.Context, proposed string) (string, error)     { return proposed, nil }
-func (g gate) Begin(context.Context, *participantlib.Branch) (gate, error)  { return g, nil }
-func (g gate) Commit(context.Context) error                                 { return nil }
-func (g gate) Rollback(context.Context) error                               { return nil }
-func (g gate) Prepared(context.Context) ([]participantlib.Prepared, error)  { return nil, nil }
-func (g gate) Resolve(context.Context, participantlib.BranchID, bool) error { return nil }
-
-func (g gate) Durable(context.Context, []participantlib.BranchID) ([]participantlib.BranchID, error) {
-	return nil, nil
 }

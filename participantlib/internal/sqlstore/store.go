@@ -34,6 +34,9 @@ const (
 // ErrHeld says that a branch cannot be finished from another connection yet.
 var ErrHeld = errors.New("the branch is still held by a database session")
 
+// ErrRelabelled says that the connection leads to another store than at Open.
+var ErrRelabelled = errors.New("the label table no longer holds this store's label: the database was wiped or replaced")
+
 // Database is an adapter's SQL. Only Begin uses the application's pool.
 type Database[S Session] interface {
 	// Label implements [participantlib.Store.Label].
@@ -197,6 +200,3 @@ func (s *Store[S]) Unmark(ctx context.Context, ids []participantlib.BranchID) er
 	}
 	return nil
 }
-
-// ErrRelabelled says that the connection leads to another store than at Open.
-var ErrRelabelled = errors.New("the label table no longer holds this store's label: the database was wiped or replaced")

@@ -16,6 +16,7 @@ import (
 	"github.com/optcommit/optcommit/internal/sqlurl"
 	"github.com/optcommit/optcommit/internal/testlink"
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 const victimVariable = "SQLSTORE_TEST_VICTIM"
@@ -58,12 +59,19 @@ func runVictim(plan string) {
 	tx, err := client.Begin(ctx)
 	check(err)
 	check(deposit(ctx, store, tx, "1"))
-	link.Deaf.Store(true)
+	gate, err := testgate.Join(ctx, client, tx)
+	check(err)
+	link.Deaf.Store(v.Stage != afterVote)
 	link.Mute.Store(v.Stage != afterVote)
 	if v.Stage != beforePrepare {
 		go func() { _ = tx.Commit(ctx) }()
 	}
 	fmt.Println(tx.ID())
+	// A byte of input lets the transaction commit, unheard.
+	if _, err := os.Stdin.Read(make([]byte, 1)); err == nil {
+		link.Deaf.Store(true)
+		gate.Vote(nil)
+	}
 	_, _ = io.Copy(io.Discard, os.Stdin) // until the test is gone
 	os.Exit(0)
 }
@@ -78,7 +86,7 @@ func (r *rig) startVictim(v victim) (*os.Process, participantlib.ID) {
 
 	cmd := exec.CommandContext(r.ctx, os.Args[0])
 	cmd.Env, cmd.Stderr = append(os.Environ(), victimVariable+"="+string(plan)), os.Stderr
-	_, err = cmd.StdinPipe()
+	in, err := cmd.StdinPipe()
 	must(r, err)
 	out, err := cmd.StdoutPipe()
 	must(r, err)
@@ -90,6 +98,14 @@ func (r *rig) startVictim(v victim) (*os.Process, participantlib.ID) {
 	must(r, err)
 	id, err := participantlib.ParseID(text)
 	must(r, err)
+	switch v.Stage {
+	case beforeVote:
+		r.awaitPrepared(id)
+	case afterVote:
+		r.awaitVote(id)
+		_, err = in.Write([]byte{0})
+		must(r, err)
+	}
 	return cmd.Process, id
 }
 
@@ -117,9 +133,6 @@ func TestSiblingFreesTheRowsOfALostProcess(t *testing.T) {
 				// The sibling must not get to the branch before the signal does.
 				sibling := r.connect()
 				process, id := r.startVictim(victim{Stage: c.stage, Timeout: timeout})
-				if c.stage != beforePrepare {
-					r.awaitPrepared(id)
-				}
 				if c.stage == afterVote {
 					must(r, sibling.Outcome(r.ctx, id))
 				}

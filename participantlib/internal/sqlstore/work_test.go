@@ -169,7 +169,7 @@ func TestCommitOutlivesItsConnectionWithThePoolFullOfWaiters(t *testing.T) {
 		}
 		r.awaitWaiters(1)
 		kill()
-		must(r, decide())
+		must(r, <-decide())
 		waiters.Wait()
 		r.expectTotal(21)
 		must(r, a.WaitApplied(r.ctx, tx.ID()))
@@ -184,8 +184,7 @@ func TestCommitOutlivesACrashOfTheDatabase(t *testing.T) {
 		tx, _ := a.begin()
 		decide := a.holdInDoubt(tx)
 		server.Crash()
-		outcome := make(chan error, 1)
-		go func() { outcome <- decide() }()
+		outcome := decide()
 		must(t, r.connect().Outcome(r.ctx, tx.ID()))
 		must(t, server.Restart(r.ctx))
 		must(t, <-outcome)
