@@ -2,7 +2,7 @@
 // with optimistic delivery. Its two sides are separate packages, so that a
 // sender links neither Raft nor BoltDB: [github.com/optcommit/optcommit/multicast/sender]
 // and [github.com/optcommit/optcommit/multicast/member]. Neither knows of
-// transactions.
+// transactions, and each has an example.
 //
 //	sender ── message ──▶ every member     opt-delivery: on receipt
 //	leader ◀── Raft ──▶ followers          def-delivery: on a majority's disks

@@ -38,7 +38,9 @@ type Config struct {
 	// Observe is called as each transaction begun by this client ends, on the
 	// caller's goroutine.
 	Observe func(Event)
-	// Logger's zero value logs nothing.
+	// Logger's zero value logs nothing. But if the system caps UDP buffers,
+	// quic-go says so once through package log, unless the environment has
+	// QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING=true.
 	Logger zerolog.Logger
 	// PacketConn replaces the client's own UDP socket. The client closes it.
 	PacketConn net.PacketConn
