@@ -5,10 +5,36 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
+	"os"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
+
+// maxBytes keeps a wrong path, such as a device's, from filling the memory.
+const maxBytes = 1 << 20
+
+// Read returns a small file's text, as Decode does. Its errors name the file.
+func Read(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	raw, err := io.ReadAll(io.LimitReader(f, maxBytes+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(raw) > maxBytes {
+		return nil, fmt.Errorf("%s is over the limit of 1 MiB", path)
+	}
+	text, err := Decode(raw)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return text, nil
+}
 
 // Decode returns raw as UTF-8 with no byte-order mark and with "\n" line ends.
 func Decode(raw []byte) ([]byte, error) {

@@ -2,6 +2,9 @@ package textfile_test
 
 import (
 	"encoding/binary"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 	"unicode/utf16"
 
@@ -50,6 +53,18 @@ func TestWhatIsNotTextIsRefused(t *testing.T) {
 	} {
 		if got, err := textfile.Decode([]byte(raw)); err == nil {
 			t.Errorf("%s: got %q", name, got)
+		}
+	}
+}
+
+func TestReadNamesTheFileThatItRefuses(t *testing.T) {
+	for content, want := range map[string]string{strings.Repeat("x", 1<<20+1): "over the limit", "ab\x00": "not text"} {
+		path := filepath.Join(t.TempDir(), "file")
+		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := textfile.Read(path); err == nil || !strings.Contains(err.Error(), path) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
 		}
 	}
 }
