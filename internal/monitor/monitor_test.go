@@ -1,57 +1,76 @@
 package monitor
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"net"
-	"net/http"
+	"net/http/httptest"
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/testnet"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/kv"
 )
 
+// watched is asked through its handler, which works in virtual time. The tests of
+// commitsrv use real sockets.
 type watched struct {
 	*Monitor
-	t    *testing.T
-	addr string
+	t *testing.T
+}
+
+// idleListener is on loopback, and nobody calls it.
+type idleListener struct {
+	context.Context
+	close func()
+}
+
+func (idleListener) Addr() net.Addr { return &net.TCPAddr{IP: net.IPv6loopback} }
+
+func (l idleListener) Accept() (net.Conn, error) {
+	<-l.Done()
+	return nil, net.ErrClosed
+}
+
+func (l idleListener) Close() error {
+	l.close()
+	return nil
+}
+
+func inCluster(t *testing.T, members int, test func(*testing.T, *testcluster.Cluster)) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		test(t, testcluster.Start(t, testcluster.Options{Members: members, Net: testnet.New()}))
+	})
 }
 
 func watch(t *testing.T, c *testcluster.Cluster, i int, pprof bool) watched {
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	m := Start(listener, Config{Member: c.Servers[i], Identity: c.Identity(certs.RoleMember, "any"), Version: "v1", Pprof: pprof})
+	open, closeListener := context.WithCancel(context.Background())
+	m := Start(idleListener{open, closeListener}, Config{Member: c.Servers[i], Identity: c.Identity(certs.RoleMember, "any"), Version: "v1", Pprof: pprof})
 	t.Cleanup(m.Close)
-	return watched{m, t, listener.Addr().String()}
+	return watched{m, t}
 }
 
 func (w watched) request(method, host, path string) string {
-	w.t.Helper()
-	request, _ := http.NewRequestWithContext(w.t.Context(), method, "http://"+w.addr+path, nil)
-	request.Host, request.Close = host, true
-	response, err := http.DefaultClient.Do(request)
-	if err != nil {
-		w.t.Fatal(err)
-	}
-	defer response.Body.Close()
-	body, _ := io.ReadAll(response.Body)
-	return fmt.Sprintf("status %d: %s", response.StatusCode, body)
+	request, response := httptest.NewRequestWithContext(w.t.Context(), method, path, nil), httptest.NewRecorder()
+	request.Host = cmp.Or(host, "127.0.0.1:7400")
+	w.server.Handler.ServeHTTP(response, request)
+	return fmt.Sprintf("status %d: %s", response.Code, response.Body)
 }
 
 // shows waits for all the texts at once.
 func (w watched) shows(path string, texts ...string) {
 	w.t.Helper()
-	for began := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+	for began := time.Now(); ; time.Sleep(100 * time.Millisecond) {
 		got, missing := w.request("GET", "", path), ""
 		for _, text := range texts {
 			if !strings.Contains(got, text) {
@@ -85,75 +104,75 @@ func put(t *testing.T, client *participantlib.Client, stores []*kv.Store, end fu
 }
 
 func TestEachMemberCountsEachDecisionOnce(t *testing.T) {
-	t.Parallel()
-	c := testcluster.Start(t, testcluster.Options{Configure: func(_ int, c *commitserver.Config) { c.ElectionTimeout = time.Second }})
-	client := c.Connect()
-	var stores []*kv.Store
-	for _, name := range []string{"a", "b"} {
-		store, err := kv.Open(t.Context(), client, name, filepath.Join(t.TempDir(), name), kv.Options{})
-		if err != nil {
-			t.Fatal(err)
+	inCluster(t, 3, func(t *testing.T, c *testcluster.Cluster) {
+		client := c.Connect()
+		var stores []*kv.Store
+		for _, name := range []string{"a", "b"} {
+			store, err := kv.Open(t.Context(), client, name, filepath.Join(t.TempDir(), name), kv.Options{})
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer store.Close()
+			stores = append(stores, store)
 		}
-		defer store.Close()
-		stores = append(stores, store)
-	}
-	for range 5 {
+		for range 5 {
+			put(t, client, stores, (*participantlib.Tx).Commit)
+		}
+		put(t, client, stores, (*participantlib.Tx).Decline)
+
+		leader := c.Leader()
+		follower := (leader + 1) % 3
+		counts := []string{"\noptcommit_commits_total 5\n", `optcommit_aborts_total{reason="declined"} 1` + "\n", `optcommit_aborts_total{reason="deadline"} 0`}
+		watch(t, c, leader, false).shows("/metrics", append(counts, "\noptcommit_leading 1", "confirmation_seconds_count 5\n")...)
+		watch(t, c, follower, false).shows("/metrics", append(counts, "\noptcommit_leading 0", "confirmation_seconds_count 0\n")...)
+
+		c.Restart(follower)
+		c.WaitReady()
+		w := watch(t, c, follower, false)
+		w.shows("/metrics", "\noptcommit_commits_total 0\n", "\noptcommit_retained_outcomes 6\n")
+		time.Sleep(100 * time.Millisecond) // the member notices that it is ready by polling, as the test does
 		put(t, client, stores, (*participantlib.Tx).Commit)
-	}
-	put(t, client, stores, (*participantlib.Tx).Decline)
-
-	leader := c.Leader()
-	follower := (leader + 1) % 3
-	counts := []string{"\noptcommit_commits_total 5\n", `optcommit_aborts_total{reason="declined"} 1` + "\n", `optcommit_aborts_total{reason="deadline"} 0`}
-	watch(t, c, leader, false).shows("/metrics", append(counts, "\noptcommit_leading 1", "confirmation_seconds_count 5\n")...)
-	watch(t, c, follower, false).shows("/metrics", append(counts, "\noptcommit_leading 0", "confirmation_seconds_count 0\n")...)
-
-	c.Restart(follower)
-	c.WaitReady()
-	w := watch(t, c, follower, false)
-	w.shows("/metrics", "\noptcommit_commits_total 0\n", "\noptcommit_retained_outcomes 6\n")
-	time.Sleep(100 * time.Millisecond) // the member notices that it is ready by polling, as the test does
-	put(t, client, stores, (*participantlib.Tx).Commit)
-	w.shows("/metrics", "\noptcommit_commits_total 1\n")
+		w.shows("/metrics", "\noptcommit_commits_total 1\n")
+	})
 }
 
 func TestReadinessSaysWhatFails(t *testing.T) {
-	t.Parallel()
-	c := testcluster.Start(t, testcluster.Options{})
-	w := watch(t, c, 0, false)
-	w.shows("/readyz", "status 200: ok")
-	c.Kill(2)
-	w.shows("/", "1 of 3 members not ready")
-	w.shows("/metrics", `optcommit_peer_ready{peer="m3"} 0`, `optcommit_peer_ready{peer="m2"} 1`)
-	c.Kill(1)
-	w.shows("/readyz", "status 503: no leader; cannot reach m2, m3")
-	w.shows("/", "Not ready: no leader", "With no leader nothing is decided")
-	w.shows("/livez", "status 200: ok")
-	c.Restart(1)
-	w.shows("/readyz", "status 200: ok")
-	w.Drain()
-	w.shows("/readyz", "status 503: shutting down")
+	inCluster(t, 3, func(t *testing.T, c *testcluster.Cluster) {
+		w := watch(t, c, 0, false)
+		w.shows("/readyz", "status 200: ok")
+		c.Kill(2)
+		w.shows("/", "1 of 3 members not ready")
+		w.shows("/metrics", `optcommit_peer_ready{peer="m3"} 0`, `optcommit_peer_ready{peer="m2"} 1`)
+		c.Kill(1)
+		w.shows("/readyz", "status 503: no leader; cannot reach m2, m3")
+		w.shows("/", "Not ready: no leader", "With no leader nothing is decided")
+		w.shows("/livez", "status 200: ok")
+		c.Restart(1)
+		w.shows("/readyz", "status 200: ok")
+		w.Drain()
+		w.shows("/readyz", "status 503: shutting down")
+	})
 }
 
 func TestOnlyReadsFromThisMachineAreServed(t *testing.T) {
-	t.Parallel()
-	c := testcluster.Start(t, testcluster.Options{Members: 1})
-	plain, profiled := watch(t, c, 0, false), watch(t, c, 0, true)
-	for got, want := range map[string]string{
-		"1 " + plain.request("GET", "", "/debug/pprof/"):                   "status 404",
-		"2 " + profiled.request("GET", "", "/debug/pprof/heap?debug=1"):    "status 200",
-		"3 " + profiled.request("GET", "example.org", "/debug/pprof/heap"): "status 421",
-		"4 " + plain.request("POST", "", "/"):                              "status 405",
-		"5 " + plain.request("GET", "example.org:7400", "/"):               "status 421",
-		"6 " + plain.request("GET", "LocalHost:7400", "/"):                 "status 200",
-		"7 " + plain.request("GET", "[::1]", "/"):                          "status 200",
-		"8 " + plain.request("GET", "example.org", "/metrics"):             "status 200",
-		"9 " + plain.request("GET", "", "/page.js"):                        "status 200",
-	} {
-		if !strings.HasPrefix(got[2:], want) {
-			t.Errorf("request %.80s; want %s", got, want)
+	inCluster(t, 1, func(t *testing.T, c *testcluster.Cluster) {
+		plain, profiled := watch(t, c, 0, false), watch(t, c, 0, true)
+		for got, want := range map[string]string{
+			"1 " + plain.request("GET", "", "/debug/pprof/"):                   "status 404",
+			"2 " + profiled.request("GET", "", "/debug/pprof/heap?debug=1"):    "status 200",
+			"3 " + profiled.request("GET", "example.org", "/debug/pprof/heap"): "status 421",
+			"4 " + plain.request("POST", "", "/"):                              "status 405",
+			"5 " + plain.request("GET", "example.org:7400", "/"):               "status 421",
+			"6 " + plain.request("GET", "LocalHost:7400", "/"):                 "status 200",
+			"7 " + plain.request("GET", "[::1]", "/"):                          "status 200",
+			"8 " + plain.request("GET", "example.org", "/metrics"):             "status 200",
+			"9 " + plain.request("GET", "", "/page.js"):                        "status 200",
+		} {
+			if !strings.HasPrefix(got[2:], want) {
+				t.Errorf("request %.80s; want %s", got, want)
+			}
 		}
-	}
+	})
 }
 
 func TestThePageNamesBlockersAndKeepsTextAsText(t *testing.T) {
