@@ -1,13 +1,10 @@
 package main
 
 import (
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"strings"
 	"time"
@@ -16,18 +13,11 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/names"
-	"github.com/optcommit/optcommit/internal/textfile"
 )
 
-const (
-	day         = 24 * time.Hour
-	defaultDays = 365
-	maxDays     = 3650 // the life of an authority
-)
-
-// certsCmd keeps an authority in dir/ca, and what it issues in dir/ROLE/NAME.
+// certsCmd is any one of the commands under certs.
 type certsCmd struct {
-	dir    string
+	dir    certDir
 	days   int
 	stores []string
 	out    io.Writer
@@ -50,39 +40,21 @@ func certsCommand() *cobra.Command {
 	participant := issuing(certs.RoleParticipant, "Issue a certificate to each application, in DIR/participant/NAME")
 	participant.Flags().StringSliceVar(&c.stores, "stores", nil, "participant `names` under which it may vote: '*' for any, '' to initiate only (default: NAME)")
 	renew := sub("renew DIRECTORY...", "Replace certificates and their keys, keeping role and names", cobra.MinimumNArgs(1), c.renew)
-	show := sub("show DIRECTORY...", "Check credentials, and print their role, names and expiry", cobra.MinimumNArgs(1), c.show)
+	show := sub("show DIRECTORY...", "Check credentials or an authority, and print role, names and expiry", cobra.MinimumNArgs(1), c.show)
 	for _, cmd := range []*cobra.Command{ca, member, admin, participant, renew} {
-		cmd.Flags().StringVar(&c.dir, "dir", "certs", "`DIR`, which holds the authority and what it issues")
+		cmd.Flags().StringVar((*string)(&c.dir), "dir", "certs", "the directory `DIR`, which holds the authority and what it issues")
 		if cmd != ca {
-			cmd.Flags().IntVar(&c.days, "days", defaultDays, "how long a certificate is good for")
+			cmd.Flags().IntVar(&c.days, "days", defaultDays, "for how many days a certificate is good")
 		}
 	}
 	return commandGroup("certs", "Make, renew and check certificates", ca, member, participant, admin, renew, show)
 }
 
-// holdsAny reports whether one of the files is in dir.
-func holdsAny(dir string, files ...string) bool {
-	for _, name := range files {
-		if _, err := os.Lstat(filepath.Join(dir, name)); err == nil {
-			return true
-		}
-	}
-	return false
-}
-
 func (c *certsCmd) makeAuthority() error {
-	dir := filepath.Join(c.dir, "ca")
-	if holdsAny(dir, "ca.crt", "ca.key") {
-		return fmt.Errorf("%s already holds an authority, and a new one would not know its certificates: choose another --dir", dir)
-	}
-	authority, err := certs.NewAuthority()
-	if err != nil {
+	if err := c.dir.makeAuthority(); err != nil {
 		return err
 	}
-	if err := authority.Save(dir); err != nil {
-		return err
-	}
-	fmt.Fprintf(c.out, "%s: authority, good for ten years; keep ca.key secret, and off the members\n", dir)
+	fmt.Fprintf(c.out, "%s: authority, good for ten years; keep ca.key secret, and off the members\n", c.dir.ca())
 	return nil
 }
 
@@ -90,7 +62,7 @@ func (c *certsCmd) authority() (*certs.Authority, error) {
 	if c.days < 1 || c.days > maxDays {
 		return nil, fmt.Errorf("--days is %d: want 1 to %d", c.days, maxDays)
 	}
-	authority, err := certs.LoadAuthority(filepath.Join(c.dir, "ca"))
+	authority, err := certs.LoadAuthority(c.dir.ca())
 	if errors.Is(err, fs.ErrNotExist) {
 		err = fmt.Errorf("%w (run \"commitsrv certs ca\" first, or set --dir)", err)
 	}
@@ -106,7 +78,7 @@ func (c *certsCmd) issue(role certs.Role, holders []string) error {
 		if err := names.Check(holder); err != nil {
 			return err
 		}
-		if dir := filepath.Join(c.dir, string(role), holder); holdsAny(dir, "tls.crt", "tls.key") {
+		if dir := c.dir.of(role, holder); holdsAny(dir, "tls.crt", "tls.key") {
 			return fmt.Errorf("%s already holds a certificate: use \"commitsrv certs renew\", or remove it", dir)
 		}
 	}
@@ -120,7 +92,7 @@ func (c *certsCmd) issue(role certs.Role, holders []string) error {
 		}
 		identity, err := authority.Issue(role, time.Duration(c.days)*day, allowed...)
 		if err == nil {
-			err = c.save(identity, filepath.Join(c.dir, string(role), holder))
+			err = c.save(identity, c.dir.of(role, holder))
 		}
 		if err != nil {
 			return err
@@ -146,60 +118,32 @@ func (c *certsCmd) renew(dirs []string) error {
 	return nil
 }
 
-// reissue reads the old certificate without judging it, since it may have expired.
-func reissue(authority *certs.Authority, dir string, life time.Duration) (*certs.Identity, error) {
-	chain, err := readCertificates(filepath.Join(dir, "tls.crt"))
-	if err != nil {
-		return nil, err
-	}
-	trusted, err := readCertificates(filepath.Join(dir, "ca.crt"))
-	if err != nil {
-		return nil, err
-	}
-	claims, err := certs.ClaimsOf(chain[0])
-	if err != nil {
-		return nil, err
-	}
-	identity, err := authority.Issue(claims.Role, life, claims.Names...)
-	if err != nil {
-		return nil, err
-	}
-	for _, ca := range trusted {
-		if identity.TLSConfig().Certificates[0].Leaf.CheckSignatureFrom(ca) == nil {
-			return identity, nil
-		}
-	}
-	return nil, errors.New("its ca.crt does not list the authority in --dir, so the cluster would refuse the new certificate")
-}
-
-func readCertificates(path string) (all []*x509.Certificate, err error) {
-	text, err := os.ReadFile(path)
-	if err == nil {
-		text, err = textfile.Decode(text)
-	}
-	if err != nil {
-		return nil, err
-	}
-	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
-		if cert, err := x509.ParseCertificate(block.Bytes); err == nil {
-			all = append(all, cert)
-		}
-	}
-	if all == nil {
-		return nil, fmt.Errorf("%s holds no PEM certificate", path)
-	}
-	return all, nil
-}
-
 func (c *certsCmd) show(dirs []string) (failures error) {
 	for _, dir := range dirs {
-		if identity, err := certs.Load(dir); err != nil {
+		if holdsAny(dir, "ca.key") && !holdsAny(dir, "tls.crt") {
+			failures = errors.Join(failures, c.showAuthority(dir))
+		} else if identity, err := loadCredentials(dir); err != nil {
 			failures = errors.Join(failures, err)
 		} else {
 			c.describe(identity, dir)
 		}
 	}
 	return failures
+}
+
+func (c *certsCmd) showAuthority(dir string) error {
+	if _, err := certs.LoadAuthority(dir); err != nil {
+		return err
+	}
+	listed, err := readCertificates(filepath.Join(dir, "ca.crt"))
+	for i, ca := range listed {
+		what := "authority"
+		if i > 0 {
+			what = "also trusts another"
+		}
+		fmt.Fprintf(c.out, "%s: %s, good until %s\n", dir, what, ca.NotAfter.UTC().Format(time.RFC3339))
+	}
+	return err
 }
 
 func (c *certsCmd) save(identity *certs.Identity, dir string) error {

@@ -70,6 +70,8 @@ func TestRenewalKeepsRoleAndNamesEvenAfterExpiry(t *testing.T) {
 		runCerts(t, "participant front --stores=", 0, "participant with no names")
 		time.Sleep(2 * day)
 		runCerts(t, "show certs/participant/shop", 1, "expired")
+		runCerts(t, "show certs/ca", 0, "certs/ca: authority, good until 2009-12-")
+		runCerts(t, "show certs", 1, "one holder's directory")
 		runCerts(t, "renew certs/participant/shop certs/participant/front --days 10", 0, "participant with no names")
 		runCerts(t, "show certs/participant/shop", 0, "participant orders, stock, good until 2000-01-13")
 	})

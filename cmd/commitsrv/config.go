@@ -3,8 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,15 +15,13 @@ import (
 	"github.com/optcommit/optcommit/internal/textfile"
 )
 
-const maxConfigBytes = 1 << 20
-
 // readConfig sets the flags that neither the command line nor the environment
 // has set, from a TOML file whose keys are the flags' names. The values of
 // pathKeys are relative to the file.
 func readConfig(path string, flags *pflag.FlagSet, pathKeys ...string) error {
-	text, err := readConfigText(path)
+	text, err := textfile.Read(path)
 	if err != nil {
-		return err
+		return fmt.Errorf("read the config file: %w", err)
 	}
 	// The parser below knows lines, but checks only the grammar.
 	if err := toml.Unmarshal(text, new(map[string]any)); err != nil {
@@ -89,25 +85,6 @@ func syntaxHint(text []byte, line int) string {
 		return "the line has a curly quote or an unusual space: type it again"
 	}
 	return `write each setting as key = "value"`
-}
-
-func readConfigText(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("read the config file: %w", err)
-	}
-	defer f.Close()
-	text, err := io.ReadAll(io.LimitReader(f, maxConfigBytes+1))
-	if err == nil && len(text) > maxConfigBytes {
-		err = errors.New("it is over the limit of 1 MiB")
-	}
-	if err == nil {
-		text, err = textfile.Decode(text)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("read the config file %s: %w", path, err)
-	}
-	return text, nil
 }
 
 // flagText spells a TOML value as it would be on the command line.

@@ -2,7 +2,6 @@ package main
 
 import (
 	"encoding/binary"
-	"os"
 	"path/filepath"
 	"reflect"
 	"strings"
@@ -44,9 +43,7 @@ func settingsOf(args ...string) (*serveCmd, error) {
 func writeConfig(t *testing.T, dir, text string) string {
 	t.Helper()
 	path := filepath.Join(dir, "commitsrv.toml")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	setFileText(t, path, text)
 	return path
 }
 
@@ -140,7 +137,10 @@ func TestAddressesFollowFromEachOther(t *testing.T) {
 		"":                                   "127.0.0.1:7400 127.0.0.1:7400",
 		"--peers m1=host":                    ":7400 127.0.0.1:7400",
 		"--peers m1=127.0.0.1:7401":          "127.0.0.1:7401 127.0.0.1:7401",
-		"--advertise ::1 --http [::1]":       "[::1]:7400 [::1]:7400",
+		"--peers m1=127.0.0.2":               "127.0.0.2:7400 127.0.0.2:7400",
+		"--advertise ::1 --http [::]":        "[::1]:7400 [::]:7400",
+		"--peers m1=https://h:2380":          `peers: address "https://h:2380" is not host:port (write IPv6 as [::1]:7400)`,
+		"--advertise udp://h:1":              `advertise: address "udp://h:1" is not host:port (write IPv6 as [::1]:7400)`,
 		"--advertise nat:9 --listen :7402":   ":7402 127.0.0.1:7402",
 		"--advertise h:9 --listen 192.0.2.1": "192.0.2.1:9 127.0.0.1:9",
 		"--http OFF":                         "127.0.0.1:7400 ",
@@ -161,12 +161,9 @@ func TestAddressesFollowFromEachOther(t *testing.T) {
 }
 
 func TestTheManualListsEverySetting(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/operations.md")
-	if err != nil {
-		t.Fatal(err)
-	}
+	manual := fileText(t, "../../docs/operations.md")
 	serveCommand().Flags().VisitAll(func(f *pflag.Flag) {
-		_, row, found := strings.Cut(string(manual), "\n| `"+f.Name+"` | ")
+		_, row, found := strings.Cut(manual, "\n| `"+f.Name+"` | ")
 		stated, _, _ := strings.Cut(row, " |")
 		stated = strings.Trim(stated, "`")
 		if d, err := time.ParseDuration(stated); err == nil {

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"net/netip"
 	"strings"
@@ -51,8 +52,16 @@ func (c *connectFlags) load() (members []string, identity *certs.Identity, err e
 	case c.certDir == "":
 		return nil, nil, errors.New("no certificate: set --certs or OPTCOMMIT_CERTS to a directory made by \"commitsrv certs\"")
 	}
-	identity, err = certs.Load(c.certDir)
+	identity, err = loadCredentials(c.certDir)
 	return members, identity, err
+}
+
+func loadCredentials(dir string) (*certs.Identity, error) {
+	identity, err := certs.Load(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%w (want one holder's directory, such as certs/member/m1 or certs/admin/ops)", err)
+	}
+	return identity, err
 }
 
 // withPort completes a host name or an IP address that has no port.

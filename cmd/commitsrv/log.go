@@ -23,8 +23,8 @@ type logFlags struct {
 	level, format string
 }
 
-func (l *logFlags) register(flags *pflag.FlagSet) {
-	flags.StringVar(&l.level, "log-level", "info", "`level` from which to log: debug, info, warn or error")
+func (l *logFlags) register(flags *pflag.FlagSet, level string) {
+	flags.StringVar(&l.level, "log-level", level, "`level` from which to log: debug, info, warn or error")
 	flags.StringVar(&l.format, "log-format", "auto", "`format` of the log: json, console, or auto for console on a terminal")
 	fromEnvironment(flags, "log-level", "log-format")
 }

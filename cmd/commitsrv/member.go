@@ -4,42 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/optcommit/optcommit/internal/admin"
 )
-
-func statusCommand() *cobra.Command {
-	return operatorCommand(&cobra.Command{
-		Use: "status", Args: cobra.NoArgs,
-		Short: "Show the cluster's members and the work in flight",
-		Long:  "Show the cluster's members and the work in flight. With no leader, it shows\nwhat a member knows, and exits with status 1.",
-	}, func(ctx context.Context, o *operator, _ []string) error {
-		s, err := o.Status(ctx)
-		if err != nil {
-			return err
-		}
-		err = show(o.out, o.json, s, func(t table) {
-			t.row("Cluster", s.Cluster)
-			t.row("Leader", fmt.Sprintf("%s (term %d)", cmp.Or(s.Leader, "none"), s.Term))
-			t.row("Clients", fmt.Sprintf("%d at %s", s.Clients, s.Member))
-			t.row("Transactions", fmt.Sprintf("%d open, %d unapplied, %d in doubt", s.Open, s.Unapplied, s.InDoubt))
-			t.row("Outcomes", fmt.Sprintf("%d retained, for %v", s.Retained, s.Retention))
-			if s.Recoveries > 0 {
-				t.row("Recoveries", s.Recoveries)
-			}
-			t.gap()
-			memberTable(t, s.Members)
-		})
-		if err == nil && !s.Leading {
-			err = fmt.Errorf("no leader answered; this is the view of %s", s.Member)
-		}
-		return err
-	})
-}
 
 func memberTable(t table, members []admin.Member) {
 	t.row("NAME", "ADDRESS", "ROLE", "APPLIED", "LAG", "STATE")
@@ -60,7 +30,7 @@ func memberCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return o.report(s.Members, func(t table) { memberTable(t, s.Members) })
+		return o.report(map[string][]admin.Member{"members": s.Members}, func(t table) { memberTable(t, s.Members) })
 	})
 
 	add := operatorCommand(&cobra.Command{
@@ -78,16 +48,19 @@ func memberCommand() *cobra.Command {
 		if err := o.AddMember(ctx, name, addr); err != nil {
 			return err
 		}
-		return o.done(map[string]string{"added": name, "address": addr}, "Member %s at %s has caught up, and votes.", name, addr)
+		return o.done(map[string]string{"member": name, "address": addr}, "Member %s at %s has caught up, and votes.", name, addr)
 	})
 
 	remove := operatorCommand(&cobra.Command{
-		Use: "remove NAME", Args: cobra.ExactArgs(1), Short: "Remove a member, unless that would lose the quorum",
+		Use: "remove NAME", Args: cobra.ExactArgs(1),
+		Short: "Remove a member, unless that would lose the quorum",
+		Long: "Remove a member, unless that would lose the quorum. To replace one whose disk is\n" +
+			"lost, remove it first, start it on an empty data directory, and add it again.",
 	}, func(ctx context.Context, o *operator, args []string) error {
 		if err := o.RemoveMember(ctx, args[0]); err != nil {
 			return err
 		}
-		return o.done(map[string]string{"removed": args[0]}, "Member %s is removed. Stop it, and delete its data directory.", args[0])
+		return o.done(map[string]string{"member": args[0]}, "Member %s is removed. Stop it, and delete its data directory.", args[0])
 	})
 	return commandGroup("member", "List, add and remove members", list, add, remove)
 }

@@ -2,13 +2,9 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"io"
 	"net"
-	"strings"
-	"text/tabwriter"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
@@ -54,47 +50,6 @@ func operatorCommand(cmd *cobra.Command, do func(ctx context.Context, o *operato
 	return cmd
 }
 
-// table aligns rows of cells.
-type table struct{ *tabwriter.Writer }
-
-// row shows an empty cell as "-". A cell may quote a peer, so it is kept from
-// breaking the line or steering the terminal.
-func (t table) row(cells ...any) {
-	texts := make([]string, len(cells))
-	for i, cell := range cells {
-		switch cell {
-		case "":
-			cell = "-"
-		case true:
-			cell = "yes"
-		case false:
-			cell = "no"
-		}
-		texts[i] = strings.Map(func(r rune) rune {
-			if unicode.IsControl(r) {
-				return ' '
-			}
-			return r
-		}, fmt.Sprint(cell))
-	}
-	fmt.Fprintln(t, strings.Join(texts, "\t"))
-}
-
-// gap ends a block of aligned rows.
-func (t table) gap() { fmt.Fprintln(t) }
-
-// show prints value as JSON, or else what text makes of it.
-func show(out io.Writer, asJSON bool, value any, text func(table)) error {
-	if asJSON {
-		e := json.NewEncoder(out)
-		e.SetIndent("", "  ")
-		return e.Encode(value)
-	}
-	t := table{tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
-	text(t)
-	return t.Flush()
-}
-
 // report shows what a member said, with a warning unless that was the leader.
 func (o *operator) report(value any, text func(table)) error {
 	if s := o.Source(); !s.Leading {
@@ -104,6 +59,6 @@ func (o *operator) report(value any, text func(table)) error {
 }
 
 // done shows the result of a change.
-func (o *operator) done(value any, format string, args ...any) error {
+func (o *operator) done(value map[string]string, format string, args ...any) error {
 	return show(o.out, o.json, value, func(t table) { fmt.Fprintf(t, format+"\n", args...) })
 }

@@ -131,20 +131,27 @@ func TestOperatorChangesMembers(t *testing.T) {
 		c.run("member remove m3", 1, "would lose the quorum")
 		c.run("member remove m2", 0, "m2 is removed")
 		m4, err := commitserver.Start(c.Context(), commitserver.Config{
-			Name: "m4", Dir: c.TempDir(), Identity: c.Identity(certs.RoleMember, "m4"), PacketConn: c.net.Listen("127.0.0.1:7400"), Join: true,
+			Name: "m4", Dir: c.TempDir(), Identity: c.Identity(certs.RoleMember, "m4"), PacketConn: c.net.Listen("127.0.0.4:7400"), Join: true,
 		})
 		c.must(err)
 		defer m4.Close()
 		c.run("member add m4", 1, "name and its address")
-		c.run("member add m4 127.0.0.1", 0, "m4 at 127.0.0.1:7400 has caught up")
-		c.run("member add m4=127.0.0.1 --json", 0, `"added": "m4"`)
+		c.run("member add m4 127.0.0.4", 0, "m4 at 127.0.0.4:7400 has caught up")
+		c.run("member add m4=127.0.0.4 --json", 0, `"member": "m4"`)
 		c.run("leader transfer m4 --json", 0, `"leader": "m4"`)
-		var members []struct{ Name, Role string }
-		if err := json.Unmarshal([]byte(c.run("member list --json", 0)), &members); err != nil || len(members) != 3 || members[2].Role != "leader" {
-			c.Fatalf("members: %+v, %v", members, err)
+		var list struct{ Members []struct{ Name, Role string } }
+		if err := json.Unmarshal([]byte(c.run("member list --json", 0)), &list); err != nil || len(list.Members) != 3 || list.Members[2].Role != "leader" {
+			c.Fatalf("members: %+v, %v", list, err)
 		}
 		c.run("leader transfer", 0, "Member m[13] leads")
 		c.run("status --json", 0, `"retention_seconds": 120,`)
+	})
+}
+
+func TestStatusWaitsOutAnElection(t *testing.T) {
+	atConsole(t, func(c *console) {
+		c.Kill(0)
+		c.run("status", 0, "Leader +m[23] ")
 	})
 }
 
@@ -192,7 +199,7 @@ func TestOperatorRecoversFromADisaster(t *testing.T) {
 		c.dropTo()
 		time.Sleep(4 * time.Second)
 		c.run("status", 1, "Leader +none", "m3 .* no leader", "no leader answered")
-		c.run("participant list", 0, "stock", "may be out of date")
+		c.run("participant list --timeout 1s", 0, "stock", "may be out of date") // the dead members do not use it all
 
 		command := "recover --data-dir " + c.Dir(2) + " --advertise " + survivor
 		c.run(command+" --yes", 1, "in use")

@@ -17,7 +17,7 @@ func participantCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return o.report(all, func(t table) {
+		return o.report(map[string][]admin.Participant{"participants": all}, func(t table) {
 			t.row("NAME", "STORE", "LAST HEARD", "VOTES OWED", "ACKS OWED", "IN DOUBT")
 			for _, p := range all {
 				heard := "not by " + o.Source().Member
@@ -49,7 +49,7 @@ func participantCommand() *cobra.Command {
 		if err := o.Retire(ctx, p); err != nil {
 			return err
 		}
-		return o.done(map[string]string{"retired": p.Name, "store": p.Store}, "Store %s is retired, and the name %s is free.", p.Store, p.Name)
+		return o.done(map[string]string{"participant": p.Name, "store": p.Store}, "Store %s is retired, and the name %s is free.", p.Store, p.Name)
 	})
 	retire.Flags().BoolVar(&yes, "yes", false, "confirm that the store is gone for good")
 	return commandGroup("participant", "List and retire participants", list, retire)

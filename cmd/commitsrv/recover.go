@@ -38,15 +38,15 @@ func recoverCommand() *cobra.Command {
 				Cluster   string `json:"cluster"`
 				Member    string `json:"member"`
 				Address   string `json:"address"`
-				Kept      uint64 `json:"kept"`
-				Discarded uint64 `json:"discarded"`
+				Kept      uint64 `json:"kept_index"`
+				Discarded uint64 `json:"discarded_entries"`
 			}{fmt.Sprintf("%016x", r.Group), r.Name, addr, r.Kept, r.Discarded}
 			return show(cmd.OutOrStdout(), asJSON, result, func(t table) {
 				t.row("Cluster", result.Cluster)
 				t.row("Only member", r.Name+" at "+addr)
 				t.row("Log", fmt.Sprintf("kept up to entry %d; discarded %d not known to be committed", r.Kept, r.Discarded))
 				t.gap()
-				fmt.Fprintln(t, "Delete the other members' data directories, start this member, and run\n\"commitsrv txn list --state in_doubt\".")
+				fmt.Fprintln(t, "Start this member, delete the others' data directories, add members again, and\nrun \"commitsrv txn list --state in_doubt\".")
 			})
 		},
 	}

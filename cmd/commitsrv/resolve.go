@@ -35,8 +35,8 @@ func resolveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "resolve --participant NAME --database URL",
 		Short: "Finish a database's prepared branches while its application is down",
-		Long: `Runs beside a PostgreSQL or MariaDB database until it is stopped, and commits or
-rolls back the branches that the application's processes have left prepared.
+		Long: `Run beside a PostgreSQL or MariaDB database until stopped, and commit or
+roll back the branches that the application's processes have left prepared.
 
 It needs a participant certificate for NAME, and should connect as the
 application's database user. The password comes from --password-file, else from
@@ -48,10 +48,10 @@ $` + passwordVariable + `, else from the URL.`,
 	flags.StringVar(&r.participant, "participant", "", "`name` under which the application opens the database")
 	flags.StringVar(&r.database, "database", "", "`URL` of the database: postgres://... or mysql://...")
 	flags.StringVar(&r.passwordFile, "password-file", "", "`file` that holds the database's password")
-	flags.StringVar(&r.tablePrefix, "table-prefix", "optcommit_", "the application's Options.TablePrefix")
+	flags.StringVar(&r.tablePrefix, "table-prefix", "optcommit_", "`prefix` that the application sets as Options.TablePrefix")
 	fromEnvironment(flags, "participant", "database", "password-file", "table-prefix")
 	r.cluster.register(flags)
-	r.logging.register(flags)
+	r.logging.register(flags, "info")
 	return cmd
 }
 
@@ -152,36 +152,18 @@ func (r *resolver) awaitLabel(ctx context.Context, db *sqlurl.Database, log zero
 	}
 }
 
+// password returns the file's only line, without the space around it.
 func (r *resolver) password() (string, error) {
 	if r.passwordFile == "" {
 		return os.Getenv(passwordVariable), nil
 	}
-	password, err := readPassword(r.passwordFile)
+	text, err := textfile.Read(r.passwordFile)
 	if err != nil {
 		return "", fmt.Errorf("--password-file: %w", err)
 	}
-	return password, nil
-}
-
-// readPassword returns a file's only line, without the space around it.
-func readPassword(path string) (string, error) {
-	const maxSize = 64 << 10
-	f, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer f.Close()
-	raw, err := io.ReadAll(io.LimitReader(f, maxSize+1))
-	if err != nil {
-		return "", err
-	}
-	text, err := textfile.Decode(raw)
-	if err != nil {
-		return "", err
-	}
 	password := strings.TrimSpace(string(text))
-	if password == "" || len(raw) > maxSize || strings.Contains(password, "\n") {
-		return "", errors.New("want a file with the password alone, on one line")
+	if password == "" || strings.Contains(password, "\n") {
+		return "", errors.New("--password-file: want a file with the password alone, on one line")
 	}
 	return password, nil
 }

@@ -174,7 +174,7 @@ func TestResolveReadsThePasswordAsPeopleSaveIt(t *testing.T) {
 		{"\xff\xfep\x00w\x00\r\x00\n\x00", "pw"},
 		{"\n", ""},
 		{"user\npassword\n", ""},
-		{strings.Repeat("x", 1<<17), ""},
+		{strings.Repeat("x", 1<<21), ""},
 	} {
 		r := resolver{passwordFile: filepath.Join(t.TempDir(), fmt.Sprint(i))}
 		if err := os.WriteFile(r.passwordFile, []byte(c.content), 0o600); err != nil {

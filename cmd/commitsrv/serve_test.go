@@ -3,14 +3,10 @@ package main
 import (
 	"context"
 	"encoding/json"
-	"fmt"
-	"io"
-	"net/http"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -18,125 +14,6 @@ import (
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/kv"
 )
-
-// daemon is a command line that runs beside the test.
-type daemon struct {
-	t      *testing.T
-	cancel context.CancelFunc
-	done   chan struct{}
-	status int
-
-	mu  sync.Mutex
-	out strings.Builder
-}
-
-func startDaemon(t *testing.T, args ...string) *daemon {
-	ctx, cancel := context.WithCancel(context.Background())
-	d := &daemon{t: t, cancel: cancel, done: make(chan struct{})}
-	go func() {
-		defer close(d.done)
-		d.status = run(ctx, args, d, d)
-	}()
-	t.Cleanup(func() {
-		cancel()
-		<-d.done
-	})
-	return d
-}
-
-func (d *daemon) Write(p []byte) (int, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.out.Write(p)
-}
-
-func (d *daemon) output() string {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.out.String()
-}
-
-func (d *daemon) await(what string, done func() bool) {
-	d.t.Helper()
-	for began := time.Now(); !done(); time.Sleep(10 * time.Millisecond) {
-		if time.Since(began) > time.Minute {
-			d.t.Fatalf("gave up waiting for %s:\n%s", what, d.output())
-		}
-	}
-}
-
-func (d *daemon) says(text string) *daemon {
-	d.t.Helper()
-	d.await(text, func() bool { return strings.Contains(d.output(), text) })
-	return d
-}
-
-func (d *daemon) exits(status int, text string) {
-	d.t.Helper()
-	select {
-	case <-d.done:
-	case <-time.After(time.Minute):
-		d.t.Fatalf("still running:\n%s", d.output())
-	}
-	if d.status != status || !strings.Contains(d.output(), text) {
-		d.t.Fatalf("status %d, want %d and %q:\n%s", d.status, status, text, d.output())
-	}
-}
-
-func (d *daemon) stop() {
-	d.t.Helper()
-	d.cancel()
-	d.exits(0, "")
-}
-
-// site has certificates and addresses for members m1 to m3.
-type site struct {
-	t     *testing.T
-	dir   string
-	addrs []string
-}
-
-func newSite(t *testing.T) *site {
-	s := &site{t: t, dir: t.TempDir()}
-	for _, args := range []string{"ca", "member m1 m2 m3", "admin ops"} {
-		startDaemon(t, append(strings.Fields("certs "+args), "--dir", s.dir)...).exits(0, "good")
-	}
-	for range 3 {
-		conn, err := bindPair(t.Context(), "127.0.0.1:0")
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer conn.Close()
-		s.addrs = append(s.addrs, conn.LocalAddr().String())
-	}
-	return s
-}
-
-// serve starts member i. Later flags override earlier ones.
-func (s *site) serve(i int, more ...string) *daemon {
-	name := devName(i)
-	return startDaemon(s.t, append([]string{
-		"serve", "--name", name, "--data-dir", filepath.Join(s.dir, name), "--certs", filepath.Join(s.dir, "member", name), "--advertise", s.addrs[i],
-	}, more...)...)
-}
-
-func (s *site) peers(n int) string {
-	var list []string
-	for i, addr := range s.addrs[:n] {
-		list = append(list, devName(i)+"="+addr)
-	}
-	return "--peers=" + strings.Join(list, ",")
-}
-
-func (s *site) get(i int, path string) string {
-	response, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true}}).Get("http://" + s.addrs[i] + path)
-	if err != nil {
-		return err.Error()
-	}
-	defer response.Body.Close()
-	body, _ := io.ReadAll(response.Body)
-	return fmt.Sprint(response.StatusCode, " ", string(body))
-}
 
 func TestServeNamesMistakesAndFails(t *testing.T) {
 	t.Parallel()
@@ -159,9 +36,9 @@ func TestServeNamesMistakesAndFails(t *testing.T) {
 	}
 
 	first := s.serve(0).says("member ready")
-	s.serve(0).exits(1, "address already in use")
+	s.serve(0, "--http", "off").exits(1, "address already in use")
 	s.serve(0, "--advertise", s.addrs[1]).exits(1, "is in use by another process")
-	s.serve(1, "--http", s.addrs[0]).exits(1, "http: listen tcp")
+	s.serve(1, "--http", s.addrs[0]).exits(1, "set http to another address")
 	first.stop()
 	s.serve(1, "--data-dir", filepath.Join(s.dir, "m1")).exits(1, "belongs to member m1, not m2")
 
@@ -224,7 +101,7 @@ func TestDevKeepsItsDataAndSaysHowToConnect(t *testing.T) {
 		dev := startDaemon(t, "dev", "--dir", dir, "--port", "0").says("commitsrv status")
 		printed := func(pattern string) string { return regexp.MustCompile(pattern).FindStringSubmatch(dev.output())[1] }
 		members := printed(`OPTCOMMIT_MEMBERS=(.*)`)
-		dev.await("status to succeed", func() bool { // it fails during an election, which a busy machine can cause
+		dev.await("status to succeed", func() bool { // a busy machine can be long without a leader
 			return run(t.Context(), []string{"status", "--members", members, "--certs", printed(`OPTCOMMIT_CERTS='(.*)'`)}, dev, dev) == 0
 		})
 		startDaemon(t, "dev", "--dir", dir).exits(1, "is it running already?")
@@ -258,8 +135,11 @@ func TestDevKeepsItsDataAndSaysHowToConnect(t *testing.T) {
 	startDaemon(t, "dev", "--dir", dir, "--port", "9").exits(1, "leave out --port")
 }
 
-func TestVersionAndCompletion(t *testing.T) {
+func TestVersionCompletionAndUsage(t *testing.T) {
 	startDaemon(t, "version", "--json").exits(0, `"version":`)
 	startDaemon(t, "completion", "bash").exits(0, "__start_commitsrv")
+	startDaemon(t, "--version").exits(0, thisBuild().String())
+	startDaemon(t, "txn", "show").exits(1, "usage: commitsrv txn show ID")
+	startDaemon(t, "status", "--endpoints").exits(1, "usage: commitsrv status")
 	startDaemon(t, "certs", "membr").exits(1, `unknown command "membr"`)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -44,8 +45,8 @@ func txnListCommand() *cobra.Command {
 	})
 	cmd.Flags().DurationVar(&filter.MinAge, "older-than", 0, "leave out those younger than this")
 	cmd.Flags().StringVar(&state, "state", "", "only those in this `state`: open, unapplied or in_doubt")
-	cmd.Flags().StringVar(&filter.Participant, "participant", "", "only those with a branch at this `participant`")
-	cmd.Flags().IntVar(&filter.Limit, "limit", 100, "list at most this many")
+	cmd.Flags().StringVar(&filter.Participant, "participant", "", "only those with a branch at the participant of this `name`")
+	cmd.Flags().IntVar(&filter.Limit, "limit", 100, "list at most this many, up to "+strconv.Itoa(admin.MaxListed))
 	return cmd
 }
 
@@ -150,7 +151,7 @@ func (o *operator) eachTxn(args []string, do func(context.Context, txn.ID) (admi
 			break // the rest would fare no better
 		}
 	}
-	return errors.Join(failures, show(o.out, o.json, results, func(t table) {
+	return errors.Join(failures, show(o.out, o.json, map[string][]admin.Txn{"transactions": results}, func(t table) {
 		for _, x := range results {
 			t.row(x.ID, stateText(x))
 		}

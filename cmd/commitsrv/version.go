@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -9,12 +8,23 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// version is what the Go toolchain stamped on the program: a tag, or a commit.
-func version() string {
+// build describes this program.
+type build struct {
+	Version  string `json:"version"` // as the Go toolchain stamped it: a tag, or a commit
+	Go       string `json:"go"`
+	Platform string `json:"platform"`
+}
+
+func thisBuild() build {
+	b := build{"(devel)", runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
+		b.Version = info.Main.Version
 	}
-	return "(devel)"
+	return b
+}
+
+func (b build) String() string {
+	return fmt.Sprint("commitsrv ", b.Version, " ", b.Go, " ", b.Platform)
 }
 
 func versionCommand() *cobra.Command {
@@ -24,12 +34,7 @@ func versionCommand() *cobra.Command {
 		Short: "Print the version of this program",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			platform := runtime.GOOS + "/" + runtime.GOARCH
-			if asJSON {
-				return json.NewEncoder(cmd.OutOrStdout()).Encode(map[string]string{"version": version(), "go": runtime.Version(), "platform": platform})
-			}
-			_, err := fmt.Fprintln(cmd.OutOrStdout(), "commitsrv", version(), runtime.Version(), platform)
-			return err
+			return show(cmd.OutOrStdout(), asJSON, thisBuild(), func(t table) { t.row(thisBuild()) })
 		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")

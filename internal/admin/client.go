@@ -13,8 +13,10 @@ import (
 // Status returns the leader's view or, with no leader, that of the member which
 // is furthest on.
 func (c *Client) Status(ctx context.Context) (Status, error) {
-	_, status, err := c.survey(ctx)
-	return status, err
+	if err := c.choose(ctx); err != nil {
+		return Status{}, err
+	}
+	return c.view, nil
 }
 
 // Txns lists unfinished transactions, the oldest first.

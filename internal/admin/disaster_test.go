@@ -270,7 +270,7 @@ func TestClusterGrowsAndIsRecoveredAgain(t *testing.T) {
 		r.wipe("m2")
 		r.wipe("m3")
 		r.add("m2", "m3")
-		l := r.startLoadOn(think, r.open("c"), r.open("d"))
+		l := r.startLoadOn(gentle, r.open("c"), r.open("d"))
 		l.roll()
 		l.finish()
 	})

@@ -30,7 +30,7 @@ func (d *Desk) Status() Status {
 		furthest = max(furthest, p.Applied)
 	}
 	for _, p := range own.Members {
-		m := Member{Name: p.Name, Address: p.Address, Role: "learner", Reachable: p.Reachable, Ready: p.Ready, Applied: p.Applied, Lag: furthest - p.Applied}
+		m := Member{Name: p.Name, Address: p.Address, Role: learner, Reachable: p.Reachable, Ready: p.Ready, Applied: p.Applied, Lag: furthest - p.Applied}
 		if p.Name == own.Leader {
 			m.Role = "leader"
 		} else if p.Voter {

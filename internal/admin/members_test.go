@@ -13,7 +13,12 @@ import (
 
 var soak = flag.Bool("soak", false, "run the measurements, on real sockets and in real time")
 
-const think = 30 * time.Millisecond
+// The time between a worker's transactions. Commits are what these tests cost, so
+// a brisk load is for those that measure pauses or kill a member amid them.
+const (
+	brisk  = 30 * time.Millisecond
+	gentle = 300 * time.Millisecond
+)
 
 // roll restarts each member, the leader each time, and then each follower.
 func (l *load) roll() {
@@ -32,15 +37,17 @@ func (l *load) roll() {
 	}
 }
 
+func (r *rig) rollBriefly(think time.Duration) {
+	r.found("m1", "m2", "m3")
+	l := r.startLoad(think)
+	l.roll()
+	if pause := l.finish(); pause >= 250*time.Millisecond {
+		r.Errorf("commits paused for %v", pause)
+	}
+}
+
 func TestRollingRestartPausesBriefly(t *testing.T) {
-	virtual(t, func(r *rig) {
-		r.found("m1", "m2", "m3")
-		l := r.startLoad(think)
-		l.roll()
-		if pause := l.finish(); pause >= 250*time.Millisecond {
-			r.Errorf("commits paused for %v", pause)
-		}
-	})
+	virtual(t, func(r *rig) { r.rollBriefly(brisk) })
 }
 
 // A new leader's news of its followers is from the time without a leader, and
@@ -74,20 +81,14 @@ func TestMeasureRollingRestart(t *testing.T) {
 	if !*soak {
 		t.Skip("needs -soak")
 	}
-	r := newRig(t)
-	r.found("m1", "m2", "m3")
-	l := r.startLoad(0)
-	l.roll()
-	if pause := l.finish(); pause >= 250*time.Millisecond {
-		r.Errorf("commits paused for %v", pause)
-	}
+	newRig(t).rollBriefly(0)
 }
 
 func TestGrowsFromOneToFiveAndShrinksToThree(t *testing.T) {
 	virtual(t, func(r *rig) {
 		r.configure = func(c *commitserver.Config) { c.SnapshotEntries = 64 } // so that some join by snapshot
 		r.found("m1")
-		l := r.startLoad(think)
+		l := r.startLoad(brisk)
 		r.add("m2", "m3")
 		r.wantVoters("m1", "m2", "m3")
 		l.progress()
@@ -111,7 +112,7 @@ func TestWipedMemberIsReplaced(t *testing.T) {
 	virtual(t, func(r *rig) {
 		r.found("m1", "m2", "m3")
 		r.lead("m1")
-		l := r.startLoad(think)
+		l := r.startLoad(brisk)
 		r.kill("m3")
 		r.wipe("m3")
 		r.start("m3") // with its old settings
@@ -136,7 +137,7 @@ func TestMemberMovesToANewAddress(t *testing.T) {
 	virtual(t, func(r *rig) {
 		r.found("m1", "m2", "m3")
 		r.lead("m1")
-		l := r.startLoad(think)
+		l := r.startLoad(gentle)
 		r.kill("m3")
 		r.addrs["m3"] = "127.0.0.3:7400"
 		r.founders["m3"] = r.addrs["m3"]
@@ -152,7 +153,7 @@ func TestCertificatesAreRenewedUnderLoad(t *testing.T) {
 	virtual(t, func(r *rig) {
 		r.certLife = 6 * time.Second
 		r.found("m1", "m2", "m3")
-		l := r.startLoad(3 * think)
+		l := r.startLoad(gentle)
 		r.certLife = time.Hour
 		for name, role := range r.holders {
 			r.issue(role, name)
@@ -168,7 +169,7 @@ func TestLeadershipReturnsToThePreferredMember(t *testing.T) {
 	virtual(t, func(r *rig) {
 		r.configure = func(c *commitserver.Config) { c.PreferredLeader = "m3" }
 		r.found("m1", "m2", "m3")
-		l := r.startLoad(3 * think)
+		l := r.startLoad(gentle)
 		r.await("m3 leads", func() bool { return r.leader() == "m3" })
 		r.kill("m3")
 		other := r.leader()

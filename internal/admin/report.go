@@ -40,14 +40,14 @@ type Status struct {
 	Problem string   `json:"problem"` // why it is not ready; empty if it is
 	Leader  string   `json:"leader"`
 	Term    uint64   `json:"term"`
-	Applied uint64   `json:"applied"`
+	Applied uint64   `json:"applied_index"`
 	Clients int      `json:"clients"`
 	Members []Member `json:"members"`
 
 	Open       int     `json:"open"`      // undecided transactions
 	Unapplied  int     `json:"unapplied"` // commits with an acknowledgement owed
 	InDoubt    int     `json:"in_doubt"`
-	Retained   int     `json:"retained"` // outcomes
+	Retained   int     `json:"retained_outcomes"`
 	Retention  Seconds `json:"retention_seconds"`
 	Recoveries int     `json:"recoveries"` // from disasters
 }
@@ -59,10 +59,12 @@ type Member struct {
 	Role      string `json:"role"` // leader, follower, or learner if it has no vote yet
 	Reachable bool   `json:"reachable"`
 	Ready     bool   `json:"ready"`
-	Applied   uint64 `json:"applied"` // as last heard, up to 100 ms ago if reachable
-	Lag       uint64 `json:"lag"`     // log entries behind the furthest member
-	Problem   string `json:"problem"` // why it is not ready
+	Applied   uint64 `json:"applied_index"` // as last heard, up to 100 ms ago if reachable
+	Lag       uint64 `json:"lag_entries"`   // log entries behind the furthest member
+	Problem   string `json:"problem"`       // why it is not ready
 }
+
+const learner = "learner"
 
 // State is where a transaction stands.
 type State string
@@ -82,10 +84,10 @@ const (
 type Txn struct {
 	ID       string   `json:"id"`
 	State    State    `json:"state"`
-	Reason   string   `json:"reason,omitempty"` // of an abort
-	Settled  bool     `json:"settled"`          // by an operator, after a disaster
-	Age      Seconds  `json:"age_seconds"`      // since its first message; of a commit, since then
-	Listed   bool     `json:"listed"`           // Branches is the whole list
+	Reason   string   `json:"reason"`            // of an abort
+	Settled  bool     `json:"settled"`           // by an operator, after a disaster
+	Age      Seconds  `json:"age_seconds"`       // since its first message; of a commit, since then
+	Listed   bool     `json:"branches_complete"` // Branches is the whole list
 	Branches []Branch `json:"branches"`
 	Lenders  []string `json:"lenders"` // those not known to have committed; at most 64
 }
@@ -96,7 +98,7 @@ type Branch struct {
 	Nonce       string `json:"nonce"`
 	Connected   bool   `json:"connected"` // its process, to this member
 	Voted       bool   `json:"voted"`
-	Owing       bool   `json:"owing"`    // an acknowledgement
+	Owing       bool   `json:"acknowledgement_owed"`
 	Prepared    bool   `json:"prepared"` // in doubt, and reported by its store as still prepared
 }
 

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"slices"
 	"strings"
@@ -39,15 +40,46 @@ func (c *Client) Source() Status { return c.view }
 
 // inquire asks the best member that there is.
 func (c *Client) inquire(ctx context.Context, r *wire.AdminRequest) (*wire.AdminReply, error) {
-	addr, _, err := c.survey(ctx)
-	if err != nil {
+	if err := c.choose(ctx); err != nil {
 		return nil, err
 	}
-	reply, err := c.call(ctx, addr, r)
+	reply, err := c.call(ctx, c.chosen, r)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", addr, err)
+		return nil, fmt.Errorf("%s: %w", c.chosen, err)
 	}
 	return reply, failure(reply)
+}
+
+// electionWait outlasts a survey that waits for the dead leader.
+const electionWait = transport.DeadAfter + time.Second
+
+// choose surveys, and does so again for a while if an election could succeed.
+func (c *Client) choose(ctx context.Context) error {
+	until := time.Now().Add(min(electionWait, remaining(ctx)/3))
+	err := c.survey(ctx)
+	for err == nil && !c.view.Leading && c.view.hasQuorum() && time.Now().Before(until) && transport.Sleep(ctx, transport.PingInterval) {
+		err = c.survey(ctx)
+	}
+	return err
+}
+
+func (s Status) hasQuorum() bool {
+	lead := 0 // of the voters in reach over the others
+	for _, m := range s.Members {
+		if m.Role != learner && m.Reachable {
+			lead++
+		} else if m.Role != learner {
+			lead--
+		}
+	}
+	return lead > 0
+}
+
+func remaining(ctx context.Context) time.Duration {
+	if deadline, ok := ctx.Deadline(); ok {
+		return time.Until(deadline)
+	}
+	return math.MaxInt64
 }
 
 func failure(reply *wire.AdminReply) error {
@@ -63,7 +95,7 @@ func (c *Client) order(ctx context.Context, r *wire.AdminRequest) (*wire.AdminRe
 	for {
 		var err error
 		if !c.view.Leading {
-			_, _, err = c.survey(ctx)
+			err = c.survey(ctx)
 		}
 		if c.view.Leading {
 			var reply *wire.AdminReply
@@ -78,9 +110,9 @@ func (c *Client) order(ctx context.Context, r *wire.AdminRequest) (*wire.AdminRe
 			return nil, err
 		case transport.Sleep(ctx, transport.PingInterval/4):
 		case sent:
-			return nil, fmt.Errorf("the leader has not confirmed the change, which may yet take effect; it is safe to ask again: %w", ctx.Err())
+			return nil, errors.New("the leader has not confirmed the change in time, and it may yet take effect; it is safe to ask again, with a longer --timeout")
 		case c.chosen != "":
-			return nil, fmt.Errorf("no leader was found, so nothing was changed: %w", ctx.Err())
+			return nil, errors.New("no leader was found, so nothing was changed")
 		default:
 			return nil, err
 		}
@@ -91,8 +123,9 @@ var errRefused = errors.New("the cluster refuses this caller")
 
 // survey asks the seeds for their status, and the members that they name, until
 // all have had their chance. Once a leader has answered that chance is brief, but
-// it is there because the leader may be a remnant from before a recovery.
-func (c *Client) survey(ctx context.Context) (string, Status, error) {
+// it is there because the leader may be a remnant from before a recovery. Dead
+// members get half the time that is left, so that a request can follow.
+func (c *Client) survey(ctx context.Context) error {
 	type result struct {
 		addr  string
 		reply *wire.AdminReply
@@ -130,21 +163,22 @@ func (c *Client) survey(ctx context.Context) (string, Status, error) {
 		if best.reply == nil || better(r.reply.Status, best.reply.Status) {
 			best = r
 		}
+		grace := remaining(ctx) / 2
 		if r.reply.Status.Leading {
-			grace := time.AfterFunc(max(time.Since(began), transport.PingInterval), cancel)
-			defer grace.Stop()
+			grace = max(time.Since(began), transport.PingInterval)
 		}
+		defer time.AfterFunc(grace, cancel).Stop()
 		for _, m := range r.reply.Status.Members {
 			ask(m.Address)
 		}
 	}
 	if slices.Sort(problems); best.reply == nil && refused {
-		return "", Status{}, fmt.Errorf("%w:%s", errRefused, strings.Join(problems, ""))
+		return fmt.Errorf("%w:%s", errRefused, strings.Join(problems, ""))
 	} else if best.reply == nil {
-		return "", Status{}, fmt.Errorf("no member answered:%s", strings.Join(problems, ""))
+		return fmt.Errorf("no member answered:%s", strings.Join(problems, ""))
 	}
 	c.chosen, c.view = best.addr, decodeStatus(best.reply.Status)
-	return c.chosen, c.view, nil
+	return nil
 }
 
 func better(a, b *wire.StatusReport) bool {
