@@ -118,9 +118,9 @@ func (s *toy) Prepared(context.Context) (found []participantlib.Prepared, _ erro
 }
 
 func (s *toy) Resolve(_ context.Context, id participantlib.BranchID, commit bool) error {
-	switch {
-	case s.fault == vouchesForUnknown:
-	case s.fault == unguarded:
+	switch s.fault {
+	case vouchesForUnknown:
+	case unguarded:
 		return context.DeadlineExceeded // a slow recovery, which the guard is for
 	default:
 		s.finish(id, commit || s.fault == recoveryCommits)

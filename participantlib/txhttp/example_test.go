@@ -93,7 +93,7 @@ func Example() {
 }
 
 // startCluster starts a cluster of one, in place of the real one.
-func startCluster(ctx context.Context, dir string) (config participantlib.Config, stop func() error) {
+func startCluster(ctx context.Context, dir string) (config participantlib.Config, stop func()) {
 	authority := must(certs.NewAuthority())
 	conn := must(net.ListenPacket("udp", "127.0.0.1:0"))
 	server := must(commitserver.Start(ctx, commitserver.Config{
@@ -103,7 +103,7 @@ func startCluster(ctx context.Context, dir string) (config participantlib.Config
 	return participantlib.Config{
 		Members:  []string{conn.LocalAddr().String()},
 		Identity: must(authority.Issue(certs.RoleParticipant, time.Hour, "seats")),
-	}, server.Close
+	}, func() { _ = server.Close() }
 }
 
 func must[T any](v T, err error) T {
