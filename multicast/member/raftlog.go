@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
 	"github.com/quic-go/quic-go"
 	"github.com/rs/zerolog"
 )
@@ -27,7 +28,7 @@ func hungUp(msg string, args []any) bool {
 			return closed.ErrorCode == 0 && (!closed.Remote || msg == "failed to decode incoming command")
 		}
 		cancelled, ok := errors.AsType[*quic.StreamError](err)
-		return ok && cancelled.ErrorCode == 0
+		return ok && cancelled.ErrorCode == 0 || errors.Is(err, raft.ErrTransportShutdown)
 	})
 }
 

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/raft"
 	"github.com/quic-go/quic-go"
 	"github.com/rs/zerolog"
 )
@@ -27,6 +28,7 @@ func TestHangingUpIsNoWarning(t *testing.T) {
 	}{
 		{decode, &quic.ApplicationError{}, "debug"},
 		{decode, &quic.ApplicationError{Remote: true}, "debug"},
+		{decode, raft.ErrTransportShutdown, "debug"},
 		{"failed to flush response", &quic.StreamError{Remote: true}, "debug"},
 		{heartbeat, &quic.ApplicationError{}, "debug"},
 		{heartbeat, &quic.ApplicationError{Remote: true}, "warn"},
