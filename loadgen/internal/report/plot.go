@@ -58,27 +58,35 @@ var looks = []look{
 // SVG writes a study's throughput as a picture that stands alone: with a title, a
 // legend, and a white ground for dark pages.
 func SVG(w io.Writer, st *sweep.Study) error {
-	const margin, row, perRow = 10, 15, 5
+	const margin, row, gap = 10, 15, 16
 	p, names := chart(st, metrics[0]), modes(st)
-	top := vg.Length(2+(len(names)-1)/perRow)*row + margin
+	text := p.X.Label.TextStyle
+	text.XAlign, text.YAlign = draw.XLeft, draw.YCenter
+
+	var keys []vg.Point // from the start of the title
+	next := vg.Point{Y: -row}
+	for _, mode := range names {
+		width := keyWidth + text.Width(mode) + gap
+		if next.X+width > plotWidth {
+			next = vg.Point{Y: next.Y - row}
+		}
+		keys = append(keys, next)
+		next.X += width
+	}
+	top := margin - next.Y + row
 	canvas := vgsvg.New(plotWidth+2*margin, top+plotHeight+margin)
 	c := draw.New(canvas)
 	c.SetColor(color.White)
 	c.Fill(c.Rectangle.Path())
 	p.Draw(draw.Crop(c, margin, -margin, margin, -top))
-
-	text := p.X.Label.TextStyle
-	text.XAlign, text.YAlign = draw.XLeft, draw.YCenter
-	at := vg.Point{X: margin, Y: c.Max.Y - margin}
-	c.FillText(text, at, metrics[0].title+": "+st.Title)
+	title := vg.Point{X: margin, Y: c.Max.Y - margin}
+	c.FillText(text, title, metrics[0].title+": "+st.Title)
 	for i, mode := range names {
-		if i%perRow == 0 {
-			at = vg.Point{X: margin, Y: at.Y - row}
-		}
+		at := title.Add(keys[i])
 		drawKey(c, at, mode)
-		c.FillText(text, vg.Point{X: at.X + keyWidth + 3, Y: at.Y}, mode)
-		at.X += keyWidth + text.Width(mode) + 12
+		c.FillText(text, at.Add(vg.Point{X: keyWidth + 3}), mode)
 	}
+
 	return writeSVG(w, canvas)
 }
 
