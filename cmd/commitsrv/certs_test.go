@@ -114,7 +114,7 @@ func TestAMemberReportsOnItsCertificate(t *testing.T) {
 		runCerts(t, "member m1 --days 15", 0, "")
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
-		log := &daemon{t: t}
+		log := new(transcript)
 		go watchCertificate(ctx, loadIdentity(t, "certs/member/m1"), zerolog.New(log))
 		seen := 0
 		logs := func(after time.Duration, want string) {

@@ -14,15 +14,31 @@ import (
 	"time"
 )
 
+// transcript can be read while a command writes to it.
+type transcript struct {
+	mu  sync.Mutex
+	out strings.Builder
+}
+
+func (t *transcript) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.out.Write(p)
+}
+
+func (t *transcript) output() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.out.String()
+}
+
 // daemon is a command line that runs beside the test.
 type daemon struct {
 	t      *testing.T
 	cancel context.CancelFunc
 	done   chan struct{}
 	status int
-
-	mu  sync.Mutex
-	out strings.Builder
+	transcript
 }
 
 func startDaemon(t *testing.T, args ...string) *daemon {
@@ -37,18 +53,6 @@ func startDaemon(t *testing.T, args ...string) *daemon {
 		<-d.done
 	})
 	return d
-}
-
-func (d *daemon) Write(p []byte) (int, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.out.Write(p)
-}
-
-func (d *daemon) output() string {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.out.String()
 }
 
 func (d *daemon) await(what string, done func() bool) {

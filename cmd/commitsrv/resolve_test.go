@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -26,27 +25,13 @@ type resolverRig struct {
 	ctx     context.Context
 	cluster *testcluster.Cluster
 	db      *sqlurl.Database
-
-	mu  sync.Mutex
-	log strings.Builder
-}
-
-func (r *resolverRig) Write(p []byte) (int, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.log.Write(p)
-}
-
-func (r *resolverRig) logged() string {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.log.String()
+	transcript
 }
 
 func (r *resolverRig) must(err error) {
 	r.Helper()
 	if err != nil {
-		r.Fatalf("%v\n%s", err, r.logged())
+		r.Fatalf("%v\n%s", err, r.output())
 	}
 }
 
@@ -59,7 +44,7 @@ func (r *resolverRig) await(done func() bool) {
 
 func (r *resolverRig) awaitLog(text string) {
 	r.Helper()
-	r.await(func() bool { return strings.Contains(r.logged(), text) })
+	r.await(func() bool { return strings.Contains(r.output(), text) })
 }
 
 // strand has an application prepare a deposit and lose touch with the cluster,
@@ -124,8 +109,8 @@ func TestResolveFinishesBranchesWhileTheApplicationIsDown(t *testing.T) {
 			args := []string{"resolve", "--members", r.cluster.Addrs()[0], "--certs", dir, "--database", u.String(), "--participant", "bank"}
 			refused := func(text string, more ...string) {
 				t.Helper()
-				if status := run(ctx, append(args, more...), r, r); status != 1 || !strings.Contains(r.logged(), text) {
-					t.Fatalf("got status %d, want 1 and %q in:\n%s", status, text, r.logged())
+				if status := run(ctx, append(args, more...), r, r); status != 1 || !strings.Contains(r.output(), text) {
+					t.Fatalf("got status %d, want 1 and %q in:\n%s", status, text, r.output())
 				}
 			}
 			refused("password")
@@ -156,8 +141,8 @@ func TestResolveFinishesBranchesWhileTheApplicationIsDown(t *testing.T) {
 			var deposits int
 			r.must(r.db.SQL.QueryRowContext(ctx, "SELECT count(*) FROM deposits").Scan(&deposits))
 			stop()
-			if got := <-status; got != 0 || deposits != 2 || strings.Contains(r.logged(), password) {
-				t.Fatalf("got status %d and %d deposits, want 0 and 2, and no password in:\n%s", got, deposits, r.logged())
+			if got := <-status; got != 0 || deposits != 2 || strings.Contains(r.output(), password) {
+				t.Fatalf("got status %d and %d deposits, want 0 and 2, and no password in:\n%s", got, deposits, r.output())
 			}
 		})
 	}
