@@ -77,7 +77,7 @@ func SVG(w io.Writer, st *sweep.Study) error {
 	canvas := vgsvg.New(plotWidth+2*margin, top+plotHeight+margin)
 	c := draw.New(canvas)
 	c.SetColor(color.White)
-	c.Fill(c.Rectangle.Path())
+	c.Fill(c.Path())
 	p.Draw(draw.Crop(c, margin, -margin, margin, -top))
 	title := vg.Point{X: margin, Y: c.Max.Y - margin}
 	c.FillText(text, title, metrics[0].title+": "+st.Title)
@@ -147,6 +147,9 @@ func chart(st *sweep.Study, m metric) *plot.Plot {
 	for _, value := range st.Values {
 		ticks = append(ticks, plot.Tick{Value: value, Label: fmt.Sprint(value)})
 	}
+	// The axis is whole from the first run on. Around one point it could reach 0,
+	// which has no logarithm.
+	p.X.Min, p.X.Max = slices.Min(st.Values), slices.Max(st.Values)
 	if p.X.Tick.Marker = ticks; st.Axis == sweep.Clients && len(st.Values) > 1 {
 		p.X.Scale = plot.LogScale{}
 	}

@@ -78,4 +78,4 @@ func (s KV) Rows(ctx context.Context) ([]Row, error) {
 }
 
 // InDoubt implements [Store].
-func (s KV) InDoubt(context.Context) (int, error) { return s.Store.Prepared(), s.Err() }
+func (s KV) InDoubt(context.Context) (int, error) { return s.Prepared(), s.Err() }
