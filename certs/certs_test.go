@@ -255,3 +255,14 @@ func TestIssueChecksRoleAndNames(t *testing.T) {
 		t.Error("a certificate with no names allows one")
 	}
 }
+
+func TestEmptyFileIsNamed(t *testing.T) {
+	identity := must(must(certs.NewAuthority()).Issue(certs.RoleAdmin, time.Hour))
+	for _, name := range []string{"ca.crt", "tls.crt", "tls.key"} {
+		dir := t.TempDir()
+		check(t, identity.Save(dir))
+		check(t, os.WriteFile(filepath.Join(dir, name), nil, 0o600))
+		_, err := certs.Load(dir)
+		wantError(t, err, name+" is empty")
+	}
+}

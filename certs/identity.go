@@ -84,6 +84,8 @@ func (id *Identity) Reload() error {
 		}
 		if pem[i], err = textfile.Decode(raw); err != nil {
 			return fmt.Errorf("%s: %w", path, err)
+		} else if !bytes.Contains(pem[i], []byte("-----BEGIN ")) {
+			return fmt.Errorf("%s is empty, or not in PEM", path)
 		}
 	}
 	id.mu.Lock()

@@ -45,7 +45,7 @@ func (p *participant) recover() {
 			p.askStanding()
 			p.scan(strays)
 		}
-		p.resolve(p.decided(strays))
+		p.resolve(p.decided(strays), strays)
 		select {
 		case <-p.closing.Done():
 		case <-p.wake:
@@ -134,7 +134,7 @@ func (p *participant) reportDoubt(id BranchID) {
 	p.client.offer(&txn.Command{Op: txn.OpDoubt, Participant: p.name, Store: p.store, Refs: refs([]BranchID{id})})
 }
 
-func (p *participant) resolve(fates map[BranchID]bool) {
+func (p *participant) resolve(fates map[BranchID]bool, strays map[BranchID]*stray) {
 	if len(fates) == 0 {
 		return
 	}
@@ -145,6 +145,10 @@ func (p *participant) resolve(fates map[BranchID]bool) {
 	for id, commit := range fates {
 		group.Go(func() error {
 			err := p.backend.Resolve(ctx, id, commit)
+			if err == nil && strays[id] != nil {
+				p.client.config.Logger.Info().Str("participant", p.name).Stringer("txn", id.Txn).Bool("committed", commit).
+					Msg("finished a branch that another process had prepared")
+			}
 			if err == nil && commit {
 				p.client.mu.Lock()
 				defer p.client.mu.Unlock()

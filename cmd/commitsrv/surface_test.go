@@ -18,7 +18,7 @@ import (
 	"github.com/optcommit/optcommit/internal/admin"
 )
 
-var record = flag.Bool("record", false, "add what is new to "+surfaceFile)
+var update = flag.Bool("update", false, "add what is new to "+surfaceFile)
 
 const surfaceFile = "testdata/surface.txt"
 
@@ -27,7 +27,7 @@ type surface map[string]bool
 
 func (s surface) add(format string, args ...any) { s[fmt.Sprintf(format, args...)] = true }
 
-// What has been released stays: -record only ever adds lines.
+// What has been released stays: -update only ever adds lines.
 func TestNoCommandFlagFieldOrMetricGoesAway(t *testing.T) {
 	now := surface{}
 	now.addCommand(rootCommand())
@@ -46,10 +46,10 @@ func TestNoCommandFlagFieldOrMetricGoesAway(t *testing.T) {
 		}
 		delete(now, line)
 	}
-	if added := slices.Sorted(maps.Keys(now)); *record {
+	if added := slices.Sorted(maps.Keys(now)); *update {
 		setFileText(t, surfaceFile, strings.Join(slices.Sorted(slices.Values(append(recorded, added...))), "\n")+"\n")
 	} else if len(added) > 0 {
-		t.Errorf("new, and to be kept for good once recorded with `go test ./cmd/commitsrv -run GoesAway -record`:\n%s", strings.Join(added, "\n"))
+		t.Errorf("new, and to be kept for good once recorded with `go test ./cmd/commitsrv -run GoesAway -update`:\n%s", strings.Join(added, "\n"))
 	}
 }
 
