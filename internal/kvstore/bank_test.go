@@ -34,6 +34,8 @@ type attempt struct {
 	committed bool
 }
 
+const maxAttempts = 300
+
 var errPlanted = errors.New("aborted after opt-commit")
 
 func newBank(t *testing.T, o Options, hop, replication time.Duration) *bank {
@@ -129,9 +131,12 @@ func (k *bank) decide(branches map[int]*Branch, takeBack bool) error {
 	return nil
 }
 
-// run retries until the transaction commits.
+// run retries until the transaction commits, with the back-off of Client.Run.
+// Without it, eager retries borrow from doomed lenders as fast as those abort, and
+// in exact virtual time that can go round for ever.
 func (k *bank) run(random *rand.Rand, age time.Duration, accounts, amounts []int, takeBacks float64) int {
-	for {
+	backoff := 250 * time.Microsecond
+	for range maxAttempts {
 		sum, err := k.try(locks.Txn{Started: age, ID: fmt.Sprint(random.Uint64())}, accounts, amounts, random.Float64() < takeBacks)
 		switch {
 		case err == nil:
@@ -144,7 +149,11 @@ func (k *bank) run(random *rand.Rand, age time.Duration, accounts, amounts []int
 			k.t.Error(err)
 			return 0
 		}
+		time.Sleep(time.Duration(random.Int64N(int64(backoff))))
+		backoff = min(2*backoff, 50*time.Millisecond)
 	}
+	k.t.Errorf("no commit in %d attempts; in all, %d were wounded and %d cascaded", maxAttempts, k.wounded.Load(), k.cascaded.Load())
+	return 0
 }
 
 func TestConcurrentTransfersKeepEveryBalance(t *testing.T) {
