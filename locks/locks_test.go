@@ -76,6 +76,42 @@ func TestDeadlockAcrossTablesEndsWhenPatienceRunsOut(t *testing.T) {
 	}
 }
 
+func TestEagerRetryOfALostBorrowerBorrowsNothingUntilItCommits(t *testing.T) {
+	prepare := func(o *owner) error {
+		_, err := o.Prepare(t.Context())
+		return err
+	}
+	for name, lose := range map[string]func(lender, borrower *owner) error{
+		"at work":           func(l, b *owner) error { return errors.Join(l.Rollback(), b.Rollback()) },
+		"after its vote":    func(l, b *owner) error { return errors.Join(prepare(b), l.Rollback(), b.Rollback()) },
+		"before its lender": func(l, b *owner) error { return errors.Join(prepare(b), b.Rollback(), l.Rollback()) },
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			table, o := owners(t, locks.Options{Mode: locks.Eager}, 4)
+			retry := func(id string) (*owner, <-chan error) {
+				again, err := table.Begin(1, locks.Txn{Started: 1, ID: id}, nil)
+				want(t, err, nil)
+				return again, start(func() error { return lock(t, again, "k") })
+			}
+			lend(t, o[0], "k")
+			want(t, lock(t, o[1], "k"), nil)
+			want(t, lose(o[0], o[1]), nil)
+
+			lend(t, o[2], "k")
+			second, granted := retry("second")
+			if len(granted) > 0 {
+				t.Fatalf("lost %s, it borrowed again", name)
+			}
+			want(t, errors.Join(o[2].Commit(), <-granted, prepare(second), second.Commit()), nil)
+
+			lend(t, o[3], "k")
+			if _, granted = retry("of the same age"); len(granted) == 0 {
+				t.Fatalf("lost %s, it is remembered after its commit", name)
+			}
+		})
+	}
+}
+
 func TestHolderThatPreparesInTimeIsNotWounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var held []time.Duration

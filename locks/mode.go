@@ -20,7 +20,8 @@ const (
 	// committed, so an abort cascades one level.
 	Hold = Mode(locktable.Hold)
 	// Eager is like Chain, but lends in [Owner.Prepare], before any vote. A no
-	// vote by any branch of the lender's transaction then cascades too.
+	// vote by any branch of the lender's transaction then cascades too. The
+	// retry of a borrower that was lost, known by its age, borrows nothing.
 	Eager = Mode(locktable.Eager)
 )
 

@@ -31,14 +31,16 @@ type Record[ID any] struct {
 
 // Owner is one branch's side of a [Table].
 type Owner[ID any] struct {
-	table  *Table[ID]
-	id     ID
-	failed func(error)
+	table   *Table[ID]
+	id      ID
+	started time.Duration
+	failed  func(error)
 
 	// The table's mutex guards the rest.
 	err        error
 	busy       bool          // a call of Lock is under way
 	waiting    bool          // and has not been granted
+	borrowed   bool          // its vote names lenders
 	changed    chan struct{} // made by whoever waits, closed by signal
 	record     Record[ID]
 	timer      *time.Timer
@@ -169,6 +171,9 @@ func (o *Owner[ID]) Rollback() error {
 	}
 	if err := t.core.Abort(o); err != nil {
 		return err
+	}
+	if o.borrowed { // its abort can arrive before its lender's
+		t.burn(o)
 	}
 	o.err = cmp.Or(o.err, errRolledBack)
 	o.stopTimer()

@@ -26,7 +26,11 @@ var (
 	errContradicted = errors.New("a branch was told to commit although its lender was told to roll back")
 )
 
-const defaultPatience = 10 * time.Millisecond
+const (
+	defaultPatience = 10 * time.Millisecond
+	// maxBurnt bounds Table.burnt, which keeps those who never retry.
+	maxBurnt = 1 << 16
+)
 
 // Options are a table's settings. The zero value is ready to use.
 type Options struct {
@@ -71,6 +75,8 @@ type Table[ID any] struct {
 	mu   sync.Mutex
 	core *locktable.Table[*Owner[ID]]
 	err  error
+	// burnt has the ages of transactions whose retries borrow nothing.
+	burnt map[time.Duration]bool
 }
 
 // New returns an empty table. It calls apply once for each owner that commits,
@@ -87,20 +93,40 @@ func New[ID any](o Options, apply func(id ID, writes []Write)) (*Table[ID], erro
 	}
 	o.Patience = cmp.Or(o.Patience, defaultPatience)
 	config := locktable.Config{Mode: locktable.Mode(o.Mode), MaxDepth: o.MaxDepth, MaxSize: o.MaxSize}
-	return &Table[ID]{options: o, apply: apply, done: make(chan struct{}), core: locktable.New[*Owner[ID]](config)}, nil
+	return &Table[ID]{
+		options: o, apply: apply, done: make(chan struct{}),
+		core: locktable.New[*Owner[ID]](config), burnt: map[time.Duration]bool{},
+	}, nil
 }
 
 // Begin adds an owner, which must be ended by Commit or Rollback. If it is
 // wounded or a lender aborts, the table calls failed, unless that is nil, with
 // what [Owner.Err] will return.
 func (t *Table[ID]) Begin(id ID, txn Txn, failed func(error)) (*Owner[ID], error) {
-	o := &Owner[ID]{table: t, id: id, failed: failed}
+	o := &Owner[ID]{table: t, id: id, started: txn.Started, failed: failed}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.err != nil {
 		return nil, t.err
 	}
-	return o, t.core.Begin(o, locktable.Txn(txn))
+	err := t.core.Begin(o, locktable.Txn(txn))
+	if t.burnt[o.started] {
+		t.core.Beware(o)
+	}
+	return o, err
+}
+
+// burn notes that o may have been lost with a lender. In Eager, a store that
+// has not heard of an abort goes on lending, and its borrowers lend at stores
+// that have. Retries would carry that back and forth, and age is no help.
+func (t *Table[ID]) burn(o *Owner[ID]) {
+	if t.options.Mode != Eager {
+		return
+	}
+	if len(t.burnt) == maxBurnt {
+		clear(t.burnt)
+	}
+	t.burnt[o.started] = true
 }
 
 // Recover adds a prepared owner from the Order and Writes of its [Record]. It
@@ -148,9 +174,11 @@ func (t *Table[ID]) drain() {
 		case locktable.Wounded:
 			o.fail(ErrWounded)
 		case locktable.Cascaded, locktable.Doomed:
+			t.burn(o)
 			o.fail(ErrLenderAborted)
 		case locktable.MayVote:
 			o.record = Record[ID]{Order: e.Order, Writes: e.Writes}
+			o.borrowed = len(e.After) > 0
 			for _, lender := range e.After {
 				o.record.After = append(o.record.After, lender.id)
 			}
@@ -160,6 +188,7 @@ func (t *Table[ID]) drain() {
 				t.options.OnRelease(time.Since(o.firstGrant))
 			}
 		case locktable.Apply:
+			delete(t.burnt, o.started)
 			t.apply(o.id, e.Writes)
 		case locktable.Contradicted:
 			t.stop(errContradicted)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/optcommit/optcommit/locks"
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 func TestLocksAreLentAfterTwoDelaysAndTheOutcomeComesAfterFour(t *testing.T) {
@@ -121,6 +122,32 @@ func TestRunDoesNotPassOnAnErrorThatRestsOnALentRead(t *testing.T) {
 		}
 		wantIs(t, <-lender, participantlib.ErrAborted)
 		w.wantSettled("", a)
+	})
+}
+
+func TestRunCommitsThoughEveryAttemptMeetsADoomedLender(t *testing.T) {
+	inModes(t, allModes, func(t *testing.T, w *world) {
+		app, a := w.node(""), w.node("a")
+		attempts, want := 0, 1
+		if w.mode == locks.Eager {
+			want = 2 // the others lend nothing before every vote is in
+		}
+		w.must(app.Run(w.ctx, func(_ context.Context, tx *participantlib.Tx) error {
+			if attempts++; attempts > want {
+				t.Fatalf("attempt %d, want %d in all", attempts, want)
+			}
+			lender := app.write("x", a)
+			gate, err := testgate.Join(w.ctx, app.Client, lender)
+			w.must(err)
+			w.commitAsync(lender)
+			time.Sleep(3 * hop) // it is prepared at a
+			time.AfterFunc(10*hop, func() { gate.Vote(errors.New("no")) })
+			return a.call(tx, a.appending("y"))
+		}))
+		if attempts != want {
+			t.Errorf("%d attempts, want %d", attempts, want)
+		}
+		w.wantSettled("y", a)
 	})
 }
 

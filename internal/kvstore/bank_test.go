@@ -132,9 +132,8 @@ func (k *bank) decide(branches map[int]*Branch, takeBack bool) error {
 }
 
 // run retries until the transaction commits, with the back-off of Client.Run.
-// Without it, retries borrow from doomed lenders as fast as those abort, and in
-// exact virtual time that can go round for ever. That holds for chain too, since
-// decide, unlike a leader, lends without asking how the lenders have fared.
+// Unlike a leader, decide lends without asking how the lenders have fared. So in
+// chain, retries that came at once could borrow from doomed lenders for ever.
 func (k *bank) run(random *rand.Rand, age time.Duration, accounts, amounts []int, takeBacks float64) int {
 	backoff := 250 * time.Microsecond
 	for range maxAttempts {

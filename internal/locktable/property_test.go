@@ -119,6 +119,9 @@ func (w *world) begin(age time.Duration, ops []op) {
 	w.txns = append(w.txns, x)
 	for _, t := range w.tables {
 		w.must(t.Begin(x.id, Txn{Started: age, ID: fmt.Sprintf("%06d", x.id)}))
+		if w.random.IntN(5) == 0 {
+			t.Beware(x.id)
+		}
 	}
 }
 

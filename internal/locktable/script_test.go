@@ -25,7 +25,7 @@ var modes = map[string]Mode{"off": Off, "hold": Hold, "chain": Chain, "eager": E
 //	read OWNER KEY
 //	put OWNER KEY VALUE    lock, which must be granted at once, and write
 //	recover OWNER ORDER KEY=VALUE...
-//	cancel, wound, prepare, lend, commit, abort OWNER
+//	beware, cancel, wound, prepare, lend, commit, abort OWNER
 //	show
 func TestScripts(t *testing.T) {
 	paths, err := filepath.Glob("testdata/*.txt")
@@ -100,6 +100,8 @@ func (s *script) run(words []string) (out []string) {
 			key, value, _ := strings.Cut(pair, "=")
 			return Write{key, []byte(value)}
 		}))
+	case "beware":
+		s.Beware(args[0])
 	case "cancel":
 		s.Cancel(args[0])
 	case "wound":

@@ -48,6 +48,7 @@ type owner[ID comparable] struct {
 type standing struct {
 	state     state
 	contested bool // reported, and Wound not yet called
+	wary      bool // it borrows nothing
 	lent      bool // its writes are in the chains
 	doomed    bool
 	recovered bool
@@ -142,6 +143,14 @@ func (t *Table[ID]) Begin(id ID, txn Txn) error {
 	}
 	t.owners[id] = &owner[ID]{id: id, txn: txn}
 	return nil
+}
+
+// Beware makes an owner that has just begun wait for lent writes to be applied
+// or dropped, rather than borrow them. So do those who queue behind it.
+func (t *Table[ID]) Beware(id ID) {
+	if o := t.owners[id]; o != nil {
+		o.wary = true
+	}
 }
 
 // Read returns what a working owner sees under a key that it has locked: its
