@@ -12,13 +12,11 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"os"
 	"path/filepath"
 	"strings"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/names"
-	"github.com/optcommit/optcommit/internal/textfile"
 )
 
 const (
@@ -52,12 +50,9 @@ func NewAuthority() (*Authority, error) {
 func LoadAuthority(dir string) (*Authority, error) {
 	var texts [2][]byte
 	for i, name := range []string{caFile, caKey} {
-		raw, err := os.ReadFile(filepath.Join(dir, name))
-		if err == nil {
-			texts[i], err = textfile.Decode(raw)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("read the authority's %s: %w", name, err)
+		var err error
+		if texts[i], err = readPEM(filepath.Join(dir, name)); err != nil {
+			return nil, fmt.Errorf("read the authority: %w", err)
 		}
 	}
 	return parseAuthority(trimLines(texts[0]), trimLines(texts[1]))

@@ -78,14 +78,9 @@ func (id *Identity) Reload() error {
 	}
 	var pem [3][]byte
 	for i, path := range id.paths {
-		raw, err := os.ReadFile(path)
-		if err != nil {
+		var err error
+		if pem[i], err = readPEM(path); err != nil {
 			return fmt.Errorf("read credentials: %w", err)
-		}
-		if pem[i], err = textfile.Decode(raw); err != nil {
-			return fmt.Errorf("%s: %w", path, err)
-		} else if !bytes.Contains(pem[i], []byte("-----BEGIN ")) {
-			return fmt.Errorf("%s is empty, or not in PEM", path)
 		}
 	}
 	id.mu.Lock()
@@ -102,6 +97,14 @@ func (id *Identity) Reload() error {
 	}
 	id.current = m
 	return nil
+}
+
+func readPEM(path string) ([]byte, error) {
+	text, err := textfile.Read(path)
+	if err == nil && !bytes.Contains(text, []byte("-----BEGIN ")) {
+		return nil, fmt.Errorf("%s is empty, or not in PEM", path)
+	}
+	return text, err
 }
 
 func parse(pem [3][]byte) (*material, error) {

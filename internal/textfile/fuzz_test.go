@@ -14,7 +14,7 @@ func FuzzDecode(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, raw string) {
-		if text, err := Decode([]byte(raw)); err == nil && bytes.ContainsAny(text, "\x00\r") {
+		if text, err := decode([]byte(raw)); err == nil && bytes.ContainsAny(text, "\x00\r") {
 			t.Fatalf("got %q", text)
 		}
 		if !utf8.ValidString(raw) || strings.ContainsAny(raw, "\x00\r\ufeff") {
@@ -28,7 +28,7 @@ func FuzzDecode(f *testing.F) {
 			forms = append(forms, form)
 		}
 		for _, form := range forms {
-			if text, err := Decode(form); err != nil || string(text) != raw {
+			if text, err := decode(form); err != nil || string(text) != raw {
 				t.Fatalf("%q was read as %q, %v", form, text, err)
 			}
 		}

@@ -15,7 +15,8 @@ import (
 // maxBytes keeps a wrong path, such as a device's, from filling the memory.
 const maxBytes = 1 << 20
 
-// Read returns a small file's text, as Decode does. Its errors name the file.
+// Read returns a small file's text as UTF-8, with no byte-order mark and with
+// "\n" line ends. Its errors name the file.
 func Read(path string) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -29,15 +30,14 @@ func Read(path string) ([]byte, error) {
 	if len(raw) > maxBytes {
 		return nil, fmt.Errorf("%s is over the limit of 1 MiB", path)
 	}
-	text, err := Decode(raw)
+	text, err := decode(raw)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return text, nil
 }
 
-// Decode returns raw as UTF-8 with no byte-order mark and with "\n" line ends.
-func Decode(raw []byte) ([]byte, error) {
+func decode(raw []byte) ([]byte, error) {
 	var fallback transform.Transformer = transform.Nop
 	if len(raw) >= 2 && (raw[0] == 0) != (raw[1] == 0) { // UTF-16 with no mark, starting with ASCII
 		order := unicode.LittleEndian

@@ -1,4 +1,4 @@
-package textfile_test
+package textfile
 
 import (
 	"encoding/binary"
@@ -7,8 +7,6 @@ import (
 	"strings"
 	"testing"
 	"unicode/utf16"
-
-	"github.com/optcommit/optcommit/internal/textfile"
 )
 
 func wide(order binary.AppendByteOrder, text string) (raw []byte) {
@@ -31,7 +29,7 @@ func TestEveryWayOfSavingGivesTheSameText(t *testing.T) {
 		"UTF-16LE, no mark": wide(binary.LittleEndian, want),
 		"UTF-16BE, no mark": wide(binary.BigEndian, want),
 	} {
-		if got, err := textfile.Decode(raw); err != nil || string(got) != want {
+		if got, err := decode(raw); err != nil || string(got) != want {
 			t.Errorf("%s: got %q, %v", name, got, err)
 		}
 	}
@@ -39,7 +37,7 @@ func TestEveryWayOfSavingGivesTheSameText(t *testing.T) {
 
 func TestShortTextIsKept(t *testing.T) {
 	for raw, want := range map[string]string{"": "", "a": "a", "ab": "ab", "\ufeff": "", "\xff\xfe": "", "\xff\xfea\x00": "a"} {
-		if got, err := textfile.Decode([]byte(raw)); err != nil || string(got) != want {
+		if got, err := decode([]byte(raw)); err != nil || string(got) != want {
 			t.Errorf("%q: got %q, %v", raw, got, err)
 		}
 	}
@@ -51,7 +49,7 @@ func TestWhatIsNotTextIsRefused(t *testing.T) {
 		"zeros":     "\x00\x00\x00\x00",
 		"UTF-32":    "\xff\xfe\x00\x00a\x00\x00\x00",
 	} {
-		if got, err := textfile.Decode([]byte(raw)); err == nil {
+		if got, err := decode([]byte(raw)); err == nil {
 			t.Errorf("%s: got %q", name, got)
 		}
 	}
@@ -63,7 +61,7 @@ func TestReadNamesTheFileThatItRefuses(t *testing.T) {
 		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		if _, err := textfile.Read(path); err == nil || !strings.Contains(err.Error(), path) || !strings.Contains(err.Error(), want) {
+		if _, err := Read(path); err == nil || !strings.Contains(err.Error(), path) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
