@@ -128,8 +128,9 @@ func (o *Owner[ID]) Prepare(ctx context.Context) (Record[ID], error) {
 	return r, nil
 }
 
-// Lend reports opt-commit: every branch of the transaction has voted yes. It
-// does nothing unless the owner is prepared and may lend.
+// Lend reports opt-commit: every branch of the transaction has voted yes, and
+// all their lenders have been opt-committed and are not known to have aborted.
+// It does nothing unless the owner is prepared and may lend.
 func (o *Owner[ID]) Lend() {
 	t := o.table
 	t.mu.Lock()

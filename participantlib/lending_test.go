@@ -170,6 +170,21 @@ func TestCutOffLeaderThatGoesOnOptCommittingDoesNoHarm(t *testing.T) {
 	})
 }
 
+func TestWrongOptCommitOfALeaderThatLivesOnIsTakenBack(t *testing.T) {
+	inModes(t, lendingModes, func(t *testing.T, w *world) {
+		app, a, b := w.node(""), w.node("a"), w.node("b")
+		_, lender := optCommitAlone(w, app, a, b, false)
+		borrower := app.begin()
+		if value, err := a.read(borrower); value != "x" || err != nil {
+			t.Fatalf("read %q, %v: nothing was lent", value, err)
+		}
+		wantIs(t, borrower.Commit(w.ctx), participantlib.ErrAborted)
+		wantAbort(t, <-lender, participantlib.ReasonVoteMissing, participantlib.ReasonProcessGone)
+		w.heal() // the old leader still holds both yes votes
+		w.wantSettled("", a, b)
+	})
+}
+
 func TestChainOfPreparedBorrowersIsAppliedInOrderAfterACrash(t *testing.T) {
 	inModes(t, []locks.Mode{locks.Chain, locks.Eager}, func(t *testing.T, w *world) {
 		app, a := w.node(""), w.node("a")

@@ -44,7 +44,8 @@ type Tx struct {
 
 // Begin starts a transaction, which must end in Commit, Decline or Rollback. It
 // waits while the client has its limit of transactions in flight. Most callers
-// want [Client.Run].
+// want [Client.Run]: a retry through Begin loses its age, so it can starve, and
+// must at least back off by a random time.
 func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.begin(ctx, 0) }
 
 func (c *Client) begin(ctx context.Context, started time.Duration) (*Tx, error) {
