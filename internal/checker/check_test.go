@@ -81,7 +81,11 @@ func TestVerdicts(t *testing.T) {
 		"money moved":          {&History{Final: []Version{{Amount: 5}, {Amount: -5}}}, ""},
 		"unfinished":           {&History{Unfinished: true, Txns: []Txn{txn("a", Committed, 0, 1, x)}}, ""},
 		"unfinished and wrong": {&History{Unfinished: true, Txns: []Txn{txn("b", Committed, 0, 1, read("x", "a"))}}, "aborted-read a b"},
-		"ID used twice":        {history("", txn("a", Aborted, 0, 1), txn("a", Aborted, 0, 1)), "bad-history a"},
+		"unfinished and forked": {
+			&History{Unfinished: true, Txns: []Txn{txn("a", Committed, 0, 2, x), txn("b", Committed, 1, 3, x)}},
+			"not-serializable a b",
+		},
+		"ID used twice": {history("", txn("a", Aborted, 0, 1), txn("a", Aborted, 0, 1)), "bad-history a"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var got []string

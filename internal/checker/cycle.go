@@ -45,10 +45,16 @@ func (c *check) precedence() graph {
 			ended = append(ended, int32(i))
 		}
 		for _, a := range t.Accesses {
-			// Of two writes that replaced one version, one is reported as lost.
-			if a.Wrote && c.happened[i] {
-				successor[version{c.key(a.Key), c.writer(a.Saw)}] = int32(i)
+			if !a.Wrote || !c.happened[i] {
+				continue
 			}
+			saw := version{c.key(a.Key), c.writer(a.Saw)}
+			// With a final state, survival has already told which of the two is lost.
+			if other, twice := successor[saw]; twice && c.Unfinished && saw.writer != unrecorded && other != int32(i) {
+				first := c.Txns[other].ID
+				c.report(NotSerializable, []string{first, t.ID}, "%s and %s replaced the same version of %v", first, t.ID, a.Key)
+			}
+			successor[saw] = int32(i)
 		}
 	}
 	slices.SortFunc(ended, func(a, b int32) int { return cmp.Compare(c.Txns[a].End, c.Txns[b].End) })
