@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -12,6 +13,8 @@ import (
 	"github.com/optcommit/optcommit/internal/sqlurl"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 )
+
+const endless = "--duration 1h --timeout 1m "
 
 func needDatabases(t *testing.T) {
 	for _, kind := range []dbserver.Kind{dbserver.Postgres, dbserver.MariaDB} {
@@ -31,7 +34,7 @@ func TestMixedStoresSurviveDatabaseCrashes(t *testing.T) {
 	}
 }
 
-func TestExistingClusterCanBeDrivenTwice(t *testing.T) {
+func TestExistingClusterCanBeDrivenAgainAndIsOwedNothing(t *testing.T) {
 	authority, err := certs.NewAuthority()
 	check(t, err)
 	member, err := authority.Issue(certs.RoleMember, time.Hour, "only")
@@ -50,6 +53,13 @@ func TestExistingClusterCanBeDrivenTwice(t *testing.T) {
 		if r := run(t, steady+"50 --clients 8 --certs", dir, "--cluster", udp.LocalAddr().String()); r.Members != 0 || r.Audited == 0 {
 			t.Errorf("%+v", r)
 		}
+	}
+
+	before := server.Stats().Commits
+	start(t, "run "+endless+"--certs", dir, "--cluster", udp.LocalAddr().String()).
+		signalWhen(syscall.SIGINT, func() bool { return server.Stats().Commits > before+100 }).end(130)
+	if owed := server.Stats().Owed; owed > 0 {
+		t.Errorf("after Ctrl-C the cluster keeps %d commits for stores that are gone", owed)
 	}
 }
 
@@ -81,6 +91,12 @@ func TestExistingDatabaseIsLeftAsItWas(t *testing.T) {
 			}
 
 			run(t, steady+"20 --workload hotspot --clients 2 --store", string(kind), "--"+string(kind), server.URL())
+			// With a delay, branches are prepared for most of the time.
+			start(t, "run "+endless+"--workload hotspot --clients 2 --delay 20ms --store", string(kind), "--"+string(kind), server.URL()).
+				signalWhen(syscall.SIGINT, func() bool {
+					prepared, err := db.Prepared(t.Context())
+					return err == nil && len(prepared) > 1
+				}).end(130)
 
 			var tables string
 			check(t, db.SQL.QueryRowContext(t.Context(), sql.tables).Scan(&tables))

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 )
 
 func TestDemoPassesAndLeavesNothing(t *testing.T) {
@@ -25,18 +24,10 @@ func TestDemoPassesAndLeavesNothing(t *testing.T) {
 func TestInterruptedDemoLeavesNothing(t *testing.T) {
 	for signal, status := range map[syscall.Signal]int{syscall.SIGINT: 130, syscall.SIGKILL: -1} {
 		p := start(t, "demo")
-		for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) {
-			if serving, _ := filepath.Glob(filepath.Join(p.tmp, "*", "store3.sock")); serving != nil {
-				break
-			}
-			if time.Now().After(deadline) {
-				t.Fatal("the demo did not start")
-			}
-		}
-		if err := syscall.Kill(-p.Process.Pid, signal); err != nil { // to the group, as a terminal does
-			t.Fatal(err)
-		}
-		p.end(status)
+		p.signalWhen(signal, func() bool {
+			serving, _ := filepath.Glob(filepath.Join(p.tmp, "*", "store3.sock"))
+			return serving != nil
+		}).end(status)
 	}
 }
 

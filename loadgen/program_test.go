@@ -60,6 +60,18 @@ func start(t *testing.T, line string, more ...string) *program {
 	return p
 }
 
+// signalWhen signals the program's group, as a terminal does, once ready holds.
+func (p *program) signalWhen(signal syscall.Signal, ready func() bool) *program {
+	p.t.Helper()
+	for deadline := time.Now().Add(2 * time.Minute); !ready(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			p.t.Fatalf("%v did not get under way", p.Args[1:])
+		}
+	}
+	check(p.t, syscall.Kill(-p.Process.Pid, signal))
+	return p
+}
+
 // end waits for an exit status, and checks that nothing is left behind.
 func (p *program) end(status int) *program {
 	p.t.Helper()

@@ -3,6 +3,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -14,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/optcommit/optcommit/loadgen/internal/demo"
+	"github.com/optcommit/optcommit/loadgen/internal/experiment"
 	"github.com/optcommit/optcommit/loadgen/internal/host"
 	"github.com/optcommit/optcommit/loadgen/internal/proc"
 )
@@ -33,6 +35,9 @@ func Main(args []string, stdout, stderr io.Writer) int {
 		return 0
 	case ctx.Err() != nil:
 		fmt.Fprintln(stderr, "loadgen: interrupted")
+		if errors.Is(err, experiment.ErrUntidy) {
+			fmt.Fprintln(stderr, "loadgen:", err)
+		}
 		return 130
 	default:
 		fmt.Fprintln(stderr, "loadgen:", err)

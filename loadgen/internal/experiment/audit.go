@@ -48,10 +48,7 @@ func (r *run) collect(ctx context.Context) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, 4*r.Patience(), errors.New("the audit got no answer"))
 	defer cancel()
 	h := &r.history
-	err := r.await(ctx, func() (quiet bool, err error) {
-		h.InDoubt, err = r.system.InDoubt(ctx)
-		return checker.Check(&checker.History{InDoubt: h.InDoubt}) == nil, err
-	})
+	err := r.awaitQuiet(ctx)
 	if err != nil {
 		return err
 	}
@@ -71,6 +68,14 @@ func (r *run) collect(ctx context.Context) error {
 		}
 	}
 	return err
+}
+
+// awaitQuiet waits until no branch is prepared, and notes those that still are.
+func (r *run) awaitQuiet(ctx context.Context) error {
+	return r.await(ctx, func() (quiet bool, err error) {
+		r.history.InDoubt, err = r.system.InDoubt(ctx)
+		return checker.Check(&checker.History{InDoubt: r.history.InDoubt}) == nil, err
+	})
 }
 
 // await samples until done or out of patience. The last sample is then judged.

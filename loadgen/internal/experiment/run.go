@@ -25,6 +25,9 @@ import (
 
 const heapSamples = 20
 
+// ErrUntidy is in the error of a run that may have left something behind.
+var ErrUntidy = errors.New("the run could not clean up")
+
 // Options are the choices that a [Result] does not record.
 type Options struct {
 	// Start starts the system. It is rig.Start if nil.
@@ -81,10 +84,11 @@ func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err
 	}
 	r.history.Unfinished = err != nil
 	err = cmp.Or(context.Cause(ctx), err)
-	err = errors.Join(err, r.system.Close(err != nil && parent.Err() == nil))
+	untidy := r.leave(parent, err != nil)
 	if parent.Err() != nil {
-		return nil, context.Cause(parent)
+		return nil, cmp.Or(untidy, context.Cause(parent))
 	}
+	err = errors.Join(err, untidy)
 
 	var tally traffic.Tally
 	tally, r.history.Txns = r.recorder.Finish()
@@ -103,6 +107,20 @@ func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err
 	}
 	result := r.Result // a copy, which does not keep the history alive
 	return &result, err
+}
+
+// leave closes the system. A run that ends early first lets its transactions
+// finish in the user's cluster or databases, as nobody could do that afterwards.
+func (r *run) leave(parent context.Context, early bool) (err error) {
+	if early && (r.Cluster != nil || r.PostgresURLs != nil || r.MySQLURLs != nil) {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(parent), 2*r.Patience())
+		defer cancel()
+		err = errors.Join(r.system.Drain(ctx), r.awaitQuiet(ctx))
+	}
+	if err = errors.Join(err, r.system.Close(early && parent.Err() == nil)); err != nil {
+		return fmt.Errorf("%w: %w", ErrUntidy, err)
+	}
+	return nil
 }
 
 func (r *run) drive(ctx context.Context) error {
@@ -192,14 +210,23 @@ func (r *run) awaitMinCommits(ctx context.Context) error {
 
 // watch samples the heap and shows progress until ctx ends.
 func (r *run) watch(ctx context.Context, origin, length time.Duration) {
+	var heap []HeapSample // the window's length is not known until it shuts
 	for open := true; open; {
 		open = faults.Sleep(ctx, 200*time.Millisecond) == nil
 		elapsed := measure.Now() - origin
-		if !open || elapsed >= max(length, elapsed)/heapSamples*time.Duration(len(r.Heap)+1) {
-			r.Heap = append(r.Heap, HeapSample{measure.Millis(elapsed), r.system.LiveHeap()})
-		}
+		heap = append(heap, HeapSample{measure.Millis(elapsed), r.system.LiveHeap()})
 		if r.Progress != nil {
 			r.Progress(min(elapsed, length), r.recorder.Committed())
 		}
 	}
+	r.Heap = thin(heap)
+}
+
+// thin keeps evenly spaced samples, which end with the last.
+func thin(all []HeapSample) []HeapSample {
+	kept := make([]HeapSample, min(len(all), heapSamples))
+	for i := range kept {
+		kept[i] = all[(i+1)*len(all)/len(kept)-1]
+	}
+	return kept
 }

@@ -82,6 +82,20 @@ func TestWindowStaysOpenForMinCommits(t *testing.T) {
 	}
 }
 
+func TestHeapSamplesSpanAWindowOfAnyLength(t *testing.T) {
+	for _, n := range []int{1, 7, 20, 53, 3000} {
+		all := make([]HeapSample, n)
+		for i := range all {
+			all[i].Bytes = uint64(i + 1)
+		}
+		kept := thin(all)
+		halfway, last := int(kept[(len(kept)-1)/2].Bytes), int(kept[len(kept)-1].Bytes)
+		if len(kept) != min(n, heapSamples) || halfway < n/2 || halfway > n/2+1 || last != n {
+			t.Errorf("of %d samples, kept %v", n, kept)
+		}
+	}
+}
+
 // mute is the real system, except that its stores cannot be read.
 type mute struct{ rig.System }
 

@@ -57,7 +57,10 @@ func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Record
 			return events, err
 		}
 		err := func() error {
-			ctx, cancel := context.WithTimeoutCause(ctx, f.Lasts+patience, fmt.Errorf("no recovery within %v", patience))
+			late := fmt.Errorf("no recovery within %v", patience)
+			whole, release := context.WithTimeoutCause(context.WithoutCancel(ctx), f.Lasts+patience, late)
+			defer release()
+			ctx, cancel := context.WithTimeoutCause(ctx, f.Lasts+patience, late)
 			defer cancel()
 			victims, err := choose(ctx, t, f)
 			if err != nil {
@@ -65,7 +68,7 @@ func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Record
 			}
 			closeLast()
 			events = append(events, Event{Kind: f.Kind, Role: f.Role, Victims: victims, At: measure.Millis(measure.Now() - origin)})
-			if err := strike(ctx, t, f, victims); err != nil {
+			if err := strike(whole, ctx.Done(), t, f, victims); err != nil {
 				return err
 			}
 			return awaitCommits(ctx, rec)
@@ -96,7 +99,8 @@ func choose(ctx context.Context, t Target, f Fault) ([]string, error) {
 	return append(also, names[f.Pick%len(names)]), err
 }
 
-func strike(ctx context.Context, t Target, f Fault, victims []string) error {
+// strike mends the fault even if it is cut short, so that the run can clean up.
+func strike(ctx context.Context, cutShort <-chan struct{}, t Target, f Fault, victims []string) error {
 	set := func(broken bool) error {
 		if f.Kind == LoseVotes && broken {
 			return loseVotes(ctx, t, victims)
@@ -120,8 +124,9 @@ func strike(ctx context.Context, t Target, f Fault, victims []string) error {
 	if err := set(true); err != nil {
 		return err
 	}
-	if err := Sleep(ctx, f.Lasts); err != nil {
-		return err
+	select {
+	case <-time.After(f.Lasts):
+	case <-cutShort:
 	}
 	return set(false)
 }

@@ -228,6 +228,9 @@ func (h *Host) Drive(l traffic.Load, _ *None) error {
 func (h *Host) Drain(patience time.Duration, _ *None) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if h.clients == nil {
+		return nil
+	}
 	ctx, cancel := context.WithTimeout(h.ctx, patience)
 	defer cancel()
 	if h.clients.Drain(ctx); ctx.Err() != nil {

@@ -1,7 +1,6 @@
 package rig
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -15,12 +14,16 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/loadgen/internal/host"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 	"github.com/optcommit/optcommit/loadgen/internal/proc"
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
 	"github.com/optcommit/optcommit/participantlib"
 )
+
+// startLead is time for the initiators to hear of their first turn.
+const startLead = 10 * time.Millisecond
 
 // rig is optcommit, or a reference protocol, as a [System].
 type rig struct {
@@ -119,12 +122,19 @@ func (r *rig) assign() {
 		if s.Reference() {
 			n.parties.Sites = append(n.parties.Sites, s.Participants+i)
 		}
-		n.load = traffic.Load{Workload: s.Spec, First: first, Count: next - first, Seed: s.Seed}
-		n.load.Rate = s.Rate * float64(n.load.Count) / float64(s.Clients)
+		n.load = traffic.Load{Workload: s.Spec, First: first, Count: next - first, Rate: s.Rate / float64(shares), Seed: s.Seed}
 	}
 }
 
-func (r *rig) Drive(ctx context.Context) error { return drive(ctx, r.nodes) }
+func (r *rig) Drive(ctx context.Context) error {
+	if rate := r.env.Settings.Rate; rate > 0 { // the initiators take turns
+		origin := measure.Now() + startLead
+		for i, n := range only(r.nodes, (*node).isInitiator) {
+			n.load.Origin = origin + time.Duration(float64(i)/rate*float64(time.Second))
+		}
+	}
+	return drive(ctx, r.nodes)
+}
 
 func drive(ctx context.Context, nodes []*node) error {
 	for _, n := range only(nodes, (*node).isInitiator) {
@@ -144,7 +154,10 @@ func (r *rig) Drain(ctx context.Context) error {
 			return err
 		})
 	}
-	return cmp.Or(group.Wait(), r.releaseCluster(ctx))
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return r.releaseCluster(ctx)
 }
 
 func (r *rig) Close(failed bool) error {

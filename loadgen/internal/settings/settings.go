@@ -121,7 +121,11 @@ func (s *Settings) Complete() error {
 func Word[S ~string](typed S) S { return S(strings.ToLower(strings.TrimSpace(string(typed)))) }
 
 // CanLend reports whether any of the stores can lend locks.
-func (s *Settings) CanLend() bool { return Word(s.Store) != Postgres && Word(s.Store) != MySQL }
+func (s *Settings) CanLend() bool {
+	store, spec := Word(s.Store), s.Spec
+	spec.Name = Word(spec.Name)
+	return store != Postgres && store != MySQL && (store != Mixed || spec.ParticipantCount() > 2)
+}
 
 func (s *Settings) checkRanges() error {
 	switch {
@@ -161,7 +165,7 @@ func (s *Settings) checkCombination() error {
 	case s.Name == "null" && s.Store != KV:
 		return errors.New("--workload null stores nothing: leave out --store")
 	case !s.CanLend() && s.Mode != "off" && s.Mode != Baseline:
-		return fmt.Errorf("--store %s cannot lend locks: use --mode off or 2pc", s.Store)
+		return fmt.Errorf("--store %s cannot lend locks, as every participant is an SQL database: use --mode off or 2pc", s.Store)
 	case s.Store != KV && s.Clients > maxSQLClients:
 		return fmt.Errorf("--clients must be at most %d with SQL stores, where each needs a connection", maxSQLClients)
 	case s.PostgresURLs != nil && s.Store != Postgres && s.Store != Mixed:

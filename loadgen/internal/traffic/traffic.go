@@ -4,6 +4,7 @@ package traffic
 
 import (
 	"context"
+	"math"
 	"math/rand/v2"
 	"strconv"
 	"sync"
@@ -60,7 +61,10 @@ type Load struct {
 	Workload     workload.Spec
 	First, Count int     // client numbers
 	Rate         float64 // transactions a second from these clients; 0 is a closed loop
-	Seed         uint64
+	// Origin is the time of the first turn at that rate, by measure.Now. Turns
+	// before Start are left out, so a restarted initiator falls back into step.
+	Origin time.Duration
+	Seed   uint64
 }
 
 // failureRest keeps a client from spinning while a participant is down.
@@ -85,8 +89,8 @@ func Start(ctx context.Context, l Load, p Protocol, sink Sink, line *network.Lin
 	for i := range stores {
 		stores[i] = workload.StoreName(i)
 	}
-	origin := measure.Now()
 	var arrivals atomic.Int64
+	arrivals.Store(int64(math.Ceil(max(0, measure.Now()-l.Origin).Seconds() * l.Rate)))
 	for number := l.First; number < l.First+l.Count; number++ {
 		cs.running.Go(func() {
 			// With a context of its own, a client shares no lock with the others.
@@ -99,7 +103,7 @@ func Start(ctx context.Context, l Load, p Protocol, sink Sink, line *network.Lin
 				c.start = measure.Now()
 				c.intended = c.start
 				if l.Rate > 0 {
-					c.intended = origin + time.Duration(float64(arrivals.Add(1)-1)/l.Rate*float64(time.Second))
+					c.intended = l.Origin + time.Duration(float64(arrivals.Add(1)-1)/l.Rate*float64(time.Second))
 					if line.Sleep(starting, c.intended-c.start) != nil {
 						return
 					}

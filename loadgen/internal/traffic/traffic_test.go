@@ -49,6 +49,29 @@ type latencies chan time.Duration
 func (latencies) Intent(checker.Txn)  {}
 func (l latencies) Attempt(a Attempt) { l <- a.Latency }
 
+type starts chan time.Duration
+
+func (starts) Intent(checker.Txn)  {}
+func (s starts) Attempt(a Attempt) { s <- a.At - a.Latency }
+
+func TestOpenLoopKeepsToItsTurnsAndSkipsThosePast(t *testing.T) {
+	line, err := network.NewLine(new(measure.Histogram))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer line.Close()
+	const period = 20 * time.Millisecond
+	seen, began := make(starts, 100_000), measure.Now()
+	load := Load{Workload: workload.Spec{Name: "null", Participants: 2}, Count: 1, Rate: 50, Origin: began - 100*period - period/2}
+	clients := Start(t.Context(), load, slow(0), seen, line)
+	defer clients.Drain(t.Context())
+	for range 3 {
+		if at := <-seen; at < began || (at-load.Origin).Round(time.Microsecond)%period != 0 {
+			t.Errorf("a start was due %v after the origin", at-load.Origin)
+		}
+	}
+}
+
 func TestOpenLoopLatencyIncludesTheWaitForAClient(t *testing.T) {
 	line, err := network.NewLine(new(measure.Histogram))
 	if err != nil {

@@ -58,12 +58,7 @@ type Spec struct {
 // Complete checks s and fills in what depends on the workload.
 func (s *Spec) Complete(clients int) error {
 	pair := !s.Draws()
-	if s.Participants == 0 {
-		s.Participants = 3
-		if pair {
-			s.Participants = 2
-		}
-	}
+	s.Participants = s.ParticipantCount()
 	if s.Name == "hotspot" {
 		s.Keys = 2 * clients
 	}
@@ -86,6 +81,14 @@ func (s *Spec) Complete(clients int) error {
 		return errors.New("--size must not exceed --keys")
 	}
 	return nil
+}
+
+// ParticipantCount returns Participants, or the workload's default.
+func (s *Spec) ParticipantCount() int {
+	if s.Draws() {
+		return cmp.Or(s.Participants, 3)
+	}
+	return cmp.Or(s.Participants, 2)
 }
 
 // Draws reports whether keys are drawn at random, so that Keys, Skew and Ordered count.
