@@ -66,6 +66,10 @@ func rebuild[M any](store *raftstore.Store, addr string, app Application[M]) (Re
 	if err != nil {
 		return Recovery{}, err
 	}
+	// With no stamp to leap from, the gap could fall short of an earlier recovery's.
+	if r.index == 0 && len(old.Founders) == 0 {
+		return Recovery{}, errors.New("this member was still joining, and has none of the cluster's state")
+	}
 	result := Recovery{Name: nameOf(old.Member), Group: old.Group, Kept: r.index, Discarded: last - r.index}
 	gap := &wire.Entry{Stamp: int64(r.stamp + wire.GapLeap), Gap: true}
 	if gap.Stamp < 0 {
