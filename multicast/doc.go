@@ -17,6 +17,6 @@
 // forwards what stays undelivered, so a message that reached one surviving
 // member outlives its sender and the old leader.
 //
-// A message is def-delivered once, unless its sender repeats it after hearing
-// nothing from the group for ten minutes.
+// A message is def-delivered once, unless its sender goes ten minutes without
+// learning of that, or a member that holds it is suspended for as long.
 package multicast

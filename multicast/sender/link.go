@@ -25,6 +25,7 @@ type link struct {
 	member  string
 	stamp   time.Duration // the member's last, on this connection
 	sent    uint64        // the last number written on this connection
+	floor   uint64        // the last one written on this connection
 	direct  [][]byte
 	problem error
 }
@@ -94,7 +95,7 @@ func (l *link) Opened(_ *transport.Conn, w *wire.Welcome) error {
 	if l.problem != nil {
 		s.config.Logger.Info().Str("member", l.addr).Msg("member connected")
 	}
-	s.group, l.open, l.member, l.stamp, l.sent, l.problem = w.Group, true, w.Member, 0, 0, nil
+	s.group, l.open, l.member, l.stamp, l.sent, l.floor, l.problem = w.Group, true, w.Member, 0, 0, 0, nil
 	return nil
 }
 
@@ -104,9 +105,11 @@ func (l *link) Fill(up *wire.Up) (more bool) {
 	defer s.mu.Unlock()
 	l.sent = max(l.sent, s.delivered)
 	unsent := s.window[l.sent-s.delivered:]
-	if batch := wire.Batch(unsent); len(batch) > 0 {
+	// An idle sender passes on its floor too. A member that is cut off would keep
+	// its copies otherwise, and forward them when the group has forgotten them.
+	if batch := wire.Batch(unsent); len(batch) > 0 || up.Ping != nil && l.floor < s.delivered {
 		up.Runs = []*wire.Run{{First: l.sent + 1, Floor: s.delivered, Messages: batch}}
-		l.sent += uint64(len(batch))
+		l.sent, l.floor = l.sent+uint64(len(batch)), s.delivered
 		more = len(batch) < len(unsent)
 	}
 	up.Direct = wire.Batch(l.direct)
