@@ -44,7 +44,8 @@ func (c ownConnector) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, errors.Join(errors.New("the connector must come from github.com/go-sql-driver/mysql"), conn.Close())
 	}
 	for _, statement := range []string{
-		"SET SESSION autocommit = 1, innodb_lock_wait_timeout = 2, lock_wait_timeout = 5, sql_select_limit = 18446744073709551615",
+		"SET SESSION autocommit = 1, innodb_lock_wait_timeout = 2, lock_wait_timeout = 5",
+		"SET SESSION sql_select_limit = 18446744073709551615, sql_safe_updates = 0",
 		"SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED",
 	} {
 		if _, err := execer.ExecContext(ctx, statement, nil); err != nil {

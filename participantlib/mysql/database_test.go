@@ -188,6 +188,16 @@ func TestClearingMarksDoesNotWaitForPreparedBranches(t *testing.T) {
 	}
 }
 
+func TestMarksAreClearedUnderSafeUpdates(t *testing.T) {
+	ctx, db := t.Context(), newDatabase(t, newDSN(t)+"?sql_safe_updates=1")
+	s, id := begin(t, db)
+	must(t, errors.Join(s.Prepare(ctx), s.Finish(ctx, true)))
+	must(t, db.Unmark(ctx, []string{sqlstore.Mark(id), sqlstore.Mark(newID(t))}))
+	if count(t, db.pool, db.marks) > 0 {
+		t.Fatal("the mark is left")
+	}
+}
+
 func TestUnsafeServersAreRefusedByName(t *testing.T) {
 	good, err := newDatabase(t, newDSN(t)).variables(t.Context())
 	must(t, err)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -126,5 +127,33 @@ func TestBranchBehavesLikeAPgxTransaction(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestLockTimeoutCoversTheParsingOfAFirstStatement(t *testing.T) {
+	ctx := t.Context()
+	config := testcluster.Start(t, testcluster.Options{Members: 1}).ClientConfig()
+	config.Timeout = time.Minute
+	client, err := participantlib.Connect(ctx, config)
+	must(t, err)
+	defer client.Close()
+	pool := newPool(t, dbtest.Database(t, dbserver.Postgres), "CREATE TABLE items (id int)")
+	store, err := Open(ctx, client, "p", pool, Options{LockTimeout: 50 * time.Millisecond})
+	must(t, err)
+	defer store.Close()
+	holder, err := pool.Begin(ctx)
+	must(t, err)
+	defer func() { must(t, holder.Rollback(ctx)) }()
+	_, err = holder.Exec(ctx, "LOCK TABLE items IN SHARE MODE")
+	must(t, err)
+
+	tx, err := client.Begin(ctx)
+	must(t, err)
+	defer tx.Rollback()
+	b, err := store.Join(ctx, tx)
+	must(t, err)
+	_, err = b.Exec(ctx, "INSERT INTO items VALUES ($1)", 1)
+	if abort, ok := errors.AsType[*participantlib.AbortError](err); !ok || abort.Reason != participantlib.ReasonConflict {
+		t.Errorf("got %v, want a conflict", err)
 	}
 }

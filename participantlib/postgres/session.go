@@ -20,6 +20,9 @@ import (
 const enterSQL = `SELECT set_config('optcommit.branch', $1, true), set_config('lock_timeout', $2, true),
 	set_config('idle_in_transaction_session_timeout', $3, true), set_config('tcp_user_timeout', $3, true), pg_advisory_xact_lock($4)`
 
+// parseAllowance keeps a short LockTimeout from closing connections that are only slow.
+const parseAllowance = 250 * time.Millisecond
+
 var errEndedBySQL = errors.New("a statement ended the branch's transaction: a branch must not run COMMIT, ROLLBACK or RESET ALL")
 
 // session implements [sqlstore.Session]. The transaction begins in the round trip
@@ -29,7 +32,8 @@ type session struct {
 	db        *database
 	conn      *pgxpool.Conn // nil if a dead one could not be replaced
 	name      string
-	enterArgs []any // nil once the transaction has begun
+	enterArgs []any              // nil once the transaction has begun
+	endBatch  context.CancelFunc // frees the context of the first statement, if set
 	prepared  bool
 }
 
@@ -64,7 +68,7 @@ func (s *session) enterWith(ctx context.Context, sql string, args []any) (pgx.Ba
 		if carry {
 			batch.Queue(sql, args...)
 		}
-		results := s.conn.SendBatch(ctx, &batch)
+		results := s.send(ctx, &batch, carry)
 		_, _ = results.Exec() // The next call repeats the error.
 		if _, err := results.Exec(); err == nil && carry {
 			return results, nil
@@ -78,7 +82,19 @@ func (s *session) enterWith(ctx context.Context, sql string, args []any) (pgx.Ba
 		if s.conn, err = s.db.pool.Acquire(ctx); err != nil {
 			return nil, err
 		}
+		carry = false // send may have given up on it
 	}
+}
+
+// send bounds the one wait that lock_timeout cannot: pgx has the server parse an
+// uncached statement before it sends BEGIN, and parsing takes table locks. Giving
+// up closes the connection.
+func (s *session) send(ctx context.Context, batch *pgx.Batch, carries bool) pgx.BatchResults {
+	if carries {
+		ctx, s.endBatch = context.WithCancel(ctx)
+		defer time.AfterFunc(s.db.LockTimeout+parseAllowance, s.endBatch).Stop()
+	}
+	return s.conn.SendBatch(ctx, batch)
 }
 
 // batchable reports whether pgx runs a statement with these arguments the same
@@ -170,6 +186,9 @@ func (s *session) Finish(ctx context.Context, commit bool) error {
 // Release can leave it to the pool, which closes a connection unless it is idle.
 // A prepared transaction is no longer the session's.
 func (s *session) Release(bool) {
+	if s.endBatch != nil {
+		s.endBatch()
+	}
 	if s.conn != nil {
 		s.conn.Release()
 	}
