@@ -74,8 +74,12 @@ func (r *run) collect(ctx context.Context) error {
 func (r *run) awaitQuiet(ctx context.Context) error {
 	return r.await(ctx, func() (quiet bool, err error) {
 		r.history.InDoubt, err = r.system.InDoubt(ctx)
-		return checker.Check(&checker.History{InDoubt: r.history.InDoubt}) == nil, err
+		return r.inDoubt() == nil, err
 	})
+}
+
+func (r *run) inDoubt() []checker.Violation {
+	return checker.Check(&checker.History{InDoubt: r.history.InDoubt})
 }
 
 // await samples until done or out of patience. The last sample is then judged.

@@ -116,6 +116,9 @@ func (r *run) leave(parent context.Context, early bool) (err error) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(parent), 2*r.Patience())
 		defer cancel()
 		err = errors.Join(r.system.Drain(ctx), r.awaitQuiet(ctx))
+		for _, left := range r.inDoubt() {
+			err = errors.Join(err, errors.New(left.Detail))
+		}
 	}
 	if err = errors.Join(err, r.system.Close(early && parent.Err() == nil)); err != nil {
 		return fmt.Errorf("%w: %w", ErrUntidy, err)

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/checker"
@@ -114,6 +115,25 @@ func TestHistoryWithoutFinalStateAccusesNobody(t *testing.T) {
 	if h, err := checker.Load(bytes.NewReader(saved)); err != nil || !h.Unfinished || len(h.Txns) == 0 || checker.Check(h) != nil {
 		t.Errorf("%v in:\n%s", err, saved)
 	}
+}
+
+// stuck is a system whose prepared branches never end.
+type stuck struct{ rig.System }
+
+func (stuck) Drain(context.Context) error { return nil }
+func (stuck) Close(bool) error            { return nil }
+func (stuck) InDoubt(context.Context) (map[string]int, error) {
+	return map[string]int{"store1": 3}, nil
+}
+
+func TestBranchesLeftInAUsersDatabaseAreReported(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &run{system: stuck{}}
+		r.PostgresURLs = []string{"theirs"}
+		if err := r.leave(t.Context(), true); !errors.Is(err, ErrUntidy) || !strings.Contains(err.Error(), "store1 still holds 3") {
+			t.Errorf("got %v", err)
+		}
+	})
 }
 
 func TestTooLittleProgressFailsTheRun(t *testing.T) {
