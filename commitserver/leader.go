@@ -21,7 +21,7 @@ const (
 
 // coordinate does what a leader does by the clock. It only ever makes requests.
 func (s *Server) coordinate(ctx context.Context) {
-	s.countWhenReady(ctx)
+	_ = s.Ready(ctx) // which starts the count, even if nobody else asks
 	for transport.Sleep(ctx, sweepInterval) {
 		for _, c := range s.rules.sweep(s.config) {
 			if err := s.member.Submit(c.Encode()); err != nil {

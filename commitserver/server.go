@@ -121,7 +121,13 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 }
 
 // Ready waits until the member leads, or has caught up with the leader.
-func (s *Server) Ready(ctx context.Context) error { return s.member.Ready(ctx) }
+func (s *Server) Ready(ctx context.Context) error {
+	err := s.member.Ready(ctx)
+	if err == nil {
+		s.startCounting()
+	}
+	return err
+}
 
 // Done is closed once the server has stopped: by Close, or because of Err.
 func (s *Server) Done() <-chan struct{} { return s.member.Done() }
@@ -152,7 +158,13 @@ func (s *Server) Shutdown(ctx context.Context) error {
 }
 
 // Status returns the member's view of itself and of the cluster.
-func (s *Server) Status() member.Status { return s.member.Status() }
+func (s *Server) Status() member.Status {
+	status := s.member.Status()
+	if status.Problem == "" {
+		s.startCounting()
+	}
+	return status
+}
 
 func init() {
 	admin.DeskOf = func(s admin.Server) *admin.Desk { return s.(*Server).desk }

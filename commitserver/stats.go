@@ -1,7 +1,6 @@
 package commitserver
 
 import (
-	"context"
 	"slices"
 	"time"
 
@@ -52,13 +51,12 @@ func (s *Server) Stats() Stats {
 	return stats
 }
 
-// countWhenReady waits until the replay of the log is over.
-func (s *Server) countWhenReady(ctx context.Context) {
-	if s.member.Ready(ctx) == nil {
-		s.rules.mu.Lock()
-		defer s.rules.mu.Unlock()
-		s.rules.tally.live = true
-	}
+// startCounting comes after the replay of the log, and before anyone is told
+// that the member is ready, so that what they do next is counted.
+func (s *Server) startCounting() {
+	s.rules.mu.Lock()
+	defer s.rules.mu.Unlock()
+	s.rules.tally.live = true
 }
 
 // confirmBounds run from a fast local disk to a struggling distant quorum.

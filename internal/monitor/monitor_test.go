@@ -130,7 +130,6 @@ func TestEachMemberCountsEachDecisionOnce(t *testing.T) {
 		c.WaitReady()
 		w := watch(t, c, follower, false)
 		w.shows("/metrics", "\noptcommit_commits_total 0\n", "\noptcommit_retained_outcomes 6\n")
-		time.Sleep(100 * time.Millisecond) // the member notices that it is ready by polling, as the test does
 		put(t, client, stores, (*participantlib.Tx).Commit)
 		w.shows("/metrics", "\noptcommit_commits_total 1\n")
 	})
