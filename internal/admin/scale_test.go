@@ -110,7 +110,9 @@ func TestMeasureAMillionOutcomes(t *testing.T) {
 		used = append(used, r.diskUse("m1"))
 		t.Logf("%d commits: %d retained, %d MiB on disk", (round+1)*250_000, admin.DeskOf(r.servers["m1"]).Status().Retained, used[round])
 	}
-	if before, after := slices.Max(used[:10]), slices.Max(used[10:]); after > before*5/4 {
+	// BoltDB extends its file in steps of this many MiB, and may take the last one late.
+	const step = 16
+	if before, after := slices.Max(used[:10]), slices.Max(used[10:]); after > before*5/4+step {
 		t.Errorf("disk use grew from %d to %d MiB", before, after)
 	}
 	v.Close()
