@@ -1,4 +1,5 @@
-// Package testnet is an in-memory packet network with chosen delays and losses.
+// Package testnet is an in-memory packet network with chosen delays, losses and
+// bandwidths, host names, and a clock for each host.
 // It runs in real time, or in the virtual time of testing/synctest. Packets with
 // equal delays keep their order.
 package testnet
@@ -23,11 +24,17 @@ type Network struct {
 	mu    sync.Mutex
 	route Route
 	conns map[string]*conn
+	shape Shape
+	lines map[string]time.Time // when each line will have sent all that is queued
+	hosts hosts
 }
 
 // New returns a network with no delay and no loss.
 func New() *Network {
-	return &Network{conns: map[string]*conn{}, route: func(_, _ string) (time.Duration, bool) { return 0, false }}
+	return &Network{
+		conns: map[string]*conn{}, lines: map[string]time.Time{},
+		route: func(_, _ string) (time.Duration, bool) { return 0, false },
+	}
 }
 
 // SetRoute applies to the packets sent from now on.
@@ -73,6 +80,11 @@ func (c *conn) WriteTo(p []byte, to net.Addr) (int, error) {
 		return 0, net.ErrClosed
 	}
 	delay, drop := c.net.route(c.name, name)
+	if !drop {
+		var queued time.Duration
+		queued, drop = c.net.enqueueLocked(c.name, name, len(p))
+		delay += queued
+	}
 	dst := c.net.conns[name]
 	if drop || dst == nil || len(dst.queue) >= maxQueued {
 		return len(p), nil

@@ -153,9 +153,12 @@ type Hello struct {
 	Group   uint64                 `protobuf:"fixed64,3,opt,name=group,proto3" json:"group,omitempty"` // 0 if not known yet
 	// SEND: 16 random bytes. The sender's ID is the first 8 bytes of their
 	// SHA-256, big-endian, so knowing an ID is not enough to use it.
-	SenderKey     []byte `protobuf:"bytes,4,opt,name=sender_key,json=senderKey,proto3" json:"sender_key,omitempty"`
-	From          string `protobuf:"bytes,5,opt,name=from,proto3" json:"from,omitempty"` // between members: the caller's member ID
-	To            string `protobuf:"bytes,6,opt,name=to,proto3" json:"to,omitempty"`     // PEER and RAFT: the member ID that the caller expects
+	SenderKey     []byte    `protobuf:"bytes,4,opt,name=sender_key,json=senderKey,proto3" json:"sender_key,omitempty"`
+	From          string    `protobuf:"bytes,5,opt,name=from,proto3" json:"from,omitempty"`             // between members: the caller's member ID
+	To            string    `protobuf:"bytes,6,opt,name=to,proto3" json:"to,omitempty"`                 // PEER and RAFT: the member ID that the caller expects
+	Advertised    string    `protobuf:"bytes,7,opt,name=advertised,proto3" json:"advertised,omitempty"` // PEER: the address that the caller advertises
+	Dialed        string    `protobuf:"bytes,8,opt,name=dialed,proto3" json:"dialed,omitempty"`         // PEER: the address that the caller used
+	Seen          *Sighting `protobuf:"bytes,9,opt,name=seen,proto3" json:"seen,omitempty"`             // PEER: the last that the caller heard from this member
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -232,6 +235,150 @@ func (x *Hello) GetTo() string {
 	return ""
 }
 
+func (x *Hello) GetAdvertised() string {
+	if x != nil {
+		return x.Advertised
+	}
+	return ""
+}
+
+func (x *Hello) GetDialed() string {
+	if x != nil {
+		return x.Dialed
+	}
+	return ""
+}
+
+func (x *Hello) GetSeen() *Sighting {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
+// Sighting is what a member once said of itself. Its disk had all of that, so
+// each later run of it starts from at least as much.
+type Sighting struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Member        string                 `protobuf:"bytes,1,opt,name=member,proto3" json:"member,omitempty"`
+	Run           uint64                 `protobuf:"fixed64,2,opt,name=run,proto3" json:"run,omitempty"` // random, and new at each start
+	Term          uint64                 `protobuf:"varint,3,opt,name=term,proto3" json:"term,omitempty"`
+	Applied       uint64                 `protobuf:"varint,4,opt,name=applied,proto3" json:"applied,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sighting) Reset() {
+	*x = Sighting{}
+	mi := &file_multicast_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sighting) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sighting) ProtoMessage() {}
+
+func (x *Sighting) ProtoReflect() protoreflect.Message {
+	mi := &file_multicast_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sighting.ProtoReflect.Descriptor instead.
+func (*Sighting) Descriptor() ([]byte, []int) {
+	return file_multicast_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Sighting) GetMember() string {
+	if x != nil {
+		return x.Member
+	}
+	return ""
+}
+
+func (x *Sighting) GetRun() uint64 {
+	if x != nil {
+		return x.Run
+	}
+	return 0
+}
+
+func (x *Sighting) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *Sighting) GetApplied() uint64 {
+	if x != nil {
+		return x.Applied
+	}
+	return 0
+}
+
+// Sightings is a member's record of what it last heard from the others.
+type Sightings struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Version       uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	Members       []*Sighting            `protobuf:"bytes,2,rep,name=members,proto3" json:"members,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sightings) Reset() {
+	*x = Sightings{}
+	mi := &file_multicast_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sightings) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sightings) ProtoMessage() {}
+
+func (x *Sightings) ProtoReflect() protoreflect.Message {
+	mi := &file_multicast_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sightings.ProtoReflect.Descriptor instead.
+func (*Sightings) Descriptor() ([]byte, []int) {
+	return file_multicast_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Sightings) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Sightings) GetMembers() []*Sighting {
+	if x != nil {
+		return x.Members
+	}
+	return nil
+}
+
 // Welcome answers Hello.
 type Welcome struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -239,16 +386,17 @@ type Welcome struct {
 	Code          Code                   `protobuf:"varint,2,opt,name=code,proto3,enum=optcommit.v1.Code" json:"code,omitempty"`
 	Reason        string                 `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"` // for people
 	Group         uint64                 `protobuf:"fixed64,4,opt,name=group,proto3" json:"group,omitempty"`
-	Member        string                 `protobuf:"bytes,5,opt,name=member,proto3" json:"member,omitempty"`     // "name/instance"; a wiped disk gets a new instance
-	Founders      []*Server              `protobuf:"bytes,6,rep,name=founders,proto3" json:"founders,omitempty"` // PROBE; with instances once the group is founded
-	Stamp         int64                  `protobuf:"varint,7,opt,name=stamp,proto3" json:"stamp,omitempty"`      // PROBE: of the last entry applied
+	Member        string                 `protobuf:"bytes,5,opt,name=member,proto3" json:"member,omitempty"`                            // "name/instance"; a wiped disk gets a new instance
+	Founders      []*Server              `protobuf:"bytes,6,rep,name=founders,proto3" json:"founders,omitempty"`                        // PROBE; with instances once the group is founded
+	Stamp         int64                  `protobuf:"varint,7,opt,name=stamp,proto3" json:"stamp,omitempty"`                             // PROBE: of the last entry applied
+	AllowsRest    bool                   `protobuf:"varint,8,opt,name=allows_rest,json=allowsRest,proto3" json:"allows_rest,omitempty"` // SEND: the member knows Up.resting
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Welcome) Reset() {
 	*x = Welcome{}
-	mi := &file_multicast_proto_msgTypes[1]
+	mi := &file_multicast_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -260,7 +408,7 @@ func (x *Welcome) String() string {
 func (*Welcome) ProtoMessage() {}
 
 func (x *Welcome) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[1]
+	mi := &file_multicast_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -273,7 +421,7 @@ func (x *Welcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Welcome.ProtoReflect.Descriptor instead.
 func (*Welcome) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{1}
+	return file_multicast_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Welcome) GetVersion() uint32 {
@@ -325,6 +473,13 @@ func (x *Welcome) GetStamp() int64 {
 	return 0
 }
 
+func (x *Welcome) GetAllowsRest() bool {
+	if x != nil {
+		return x.AllowsRest
+	}
+	return false
+}
+
 type Server struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -335,7 +490,7 @@ type Server struct {
 
 func (x *Server) Reset() {
 	*x = Server{}
-	mi := &file_multicast_proto_msgTypes[2]
+	mi := &file_multicast_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -347,7 +502,7 @@ func (x *Server) String() string {
 func (*Server) ProtoMessage() {}
 
 func (x *Server) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[2]
+	mi := &file_multicast_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -360,7 +515,7 @@ func (x *Server) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Server.ProtoReflect.Descriptor instead.
 func (*Server) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{2}
+	return file_multicast_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Server) GetId() string {
@@ -391,7 +546,7 @@ type Run struct {
 
 func (x *Run) Reset() {
 	*x = Run{}
-	mi := &file_multicast_proto_msgTypes[3]
+	mi := &file_multicast_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -403,7 +558,7 @@ func (x *Run) String() string {
 func (*Run) ProtoMessage() {}
 
 func (x *Run) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[3]
+	mi := &file_multicast_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -416,7 +571,7 @@ func (x *Run) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Run.ProtoReflect.Descriptor instead.
 func (*Run) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{3}
+	return file_multicast_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Run) GetSender() uint64 {
@@ -461,13 +616,14 @@ type Up struct {
 	Direct        [][]byte               `protobuf:"bytes,2,rep,name=direct,proto3" json:"direct,omitempty"`                               // for this member alone, and not logged
 	Ping          []byte                 `protobuf:"bytes,3,opt,name=ping,proto3" json:"ping,omitempty"`                                   // any bytes: asks for a Status
 	RosterKnown   uint64                 `protobuf:"varint,4,opt,name=roster_known,json=rosterKnown,proto3" json:"roster_known,omitempty"` // with ping: the version of the last Roster received
+	Resting       bool                   `protobuf:"varint,5,opt,name=resting,proto3" json:"resting,omitempty"`                            // with ping: the next one may take 10 s
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Up) Reset() {
 	*x = Up{}
-	mi := &file_multicast_proto_msgTypes[4]
+	mi := &file_multicast_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -479,7 +635,7 @@ func (x *Up) String() string {
 func (*Up) ProtoMessage() {}
 
 func (x *Up) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[4]
+	mi := &file_multicast_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -492,7 +648,7 @@ func (x *Up) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Up.ProtoReflect.Descriptor instead.
 func (*Up) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{4}
+	return file_multicast_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Up) GetRuns() []*Run {
@@ -523,6 +679,13 @@ func (x *Up) GetRosterKnown() uint64 {
 	return 0
 }
 
+func (x *Up) GetResting() bool {
+	if x != nil {
+		return x.Resting
+	}
+	return false
+}
+
 // Down comes from a member.
 type Down struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -535,7 +698,7 @@ type Down struct {
 
 func (x *Down) Reset() {
 	*x = Down{}
-	mi := &file_multicast_proto_msgTypes[5]
+	mi := &file_multicast_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -547,7 +710,7 @@ func (x *Down) String() string {
 func (*Down) ProtoMessage() {}
 
 func (x *Down) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[5]
+	mi := &file_multicast_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -560,7 +723,7 @@ func (x *Down) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Down.ProtoReflect.Descriptor instead.
 func (*Down) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{5}
+	return file_multicast_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Down) GetDirect() [][]byte {
@@ -586,19 +749,24 @@ func (x *Down) GetStatus() *Status {
 
 type Status struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Leading       bool                   `protobuf:"varint,1,opt,name=leading,proto3" json:"leading,omitempty"`                   // elected and caught up
-	Stamp         int64                  `protobuf:"varint,3,opt,name=stamp,proto3" json:"stamp,omitempty"`                       // of the last entry applied
-	StampAge      int64                  `protobuf:"varint,4,opt,name=stamp_age,json=stampAge,proto3" json:"stamp_age,omitempty"` // nanoseconds since then
-	Applied       uint64                 `protobuf:"varint,5,opt,name=applied,proto3" json:"applied,omitempty"`                   // Raft index
-	Roster        *Roster                `protobuf:"bytes,6,opt,name=roster,proto3" json:"roster,omitempty"`                      // if it is not the one known; a follower's may be out of date
-	Ready         bool                   `protobuf:"varint,2,opt,name=ready,proto3" json:"ready,omitempty"`                       // leading, or caught up with the leader
+	Leading       bool                   `protobuf:"varint,1,opt,name=leading,proto3" json:"leading,omitempty"`                      // elected and caught up
+	Stamp         int64                  `protobuf:"varint,3,opt,name=stamp,proto3" json:"stamp,omitempty"`                          // of the last entry applied
+	StampAge      int64                  `protobuf:"varint,4,opt,name=stamp_age,json=stampAge,proto3" json:"stamp_age,omitempty"`    // nanoseconds since then
+	Applied       uint64                 `protobuf:"varint,5,opt,name=applied,proto3" json:"applied,omitempty"`                      // Raft index
+	Roster        *Roster                `protobuf:"bytes,6,opt,name=roster,proto3" json:"roster,omitempty"`                         // if it is not the one known; a follower's may be out of date
+	Ready         bool                   `protobuf:"varint,2,opt,name=ready,proto3" json:"ready,omitempty"`                          // leading, or caught up with the leader
+	WantsPing     bool                   `protobuf:"varint,7,opt,name=wants_ping,json=wantsPing,proto3" json:"wants_ping,omitempty"` // a resting sender must ping now
+	History       *History               `protobuf:"bytes,8,opt,name=history,proto3" json:"history,omitempty"`                       // in a connection's first status, and when its list changes
+	Reign         uint32                 `protobuf:"varint,9,opt,name=reign,proto3" json:"reign,omitempty"`                          // with leading: the reign of the entries that it writes
+	Sighting      *Sighting              `protobuf:"bytes,10,opt,name=sighting,proto3" json:"sighting,omitempty"`                    // to a peer
+	MovedTo       string                 `protobuf:"bytes,11,opt,name=moved_to,json=movedTo,proto3" json:"moved_to,omitempty"`       // to a peer: an address that works, where the listed one does not
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_multicast_proto_msgTypes[6]
+	mi := &file_multicast_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -610,7 +778,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[6]
+	mi := &file_multicast_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -623,7 +791,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{6}
+	return file_multicast_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Status) GetLeading() bool {
@@ -668,6 +836,147 @@ func (x *Status) GetReady() bool {
 	return false
 }
 
+func (x *Status) GetWantsPing() bool {
+	if x != nil {
+		return x.WantsPing
+	}
+	return false
+}
+
+func (x *Status) GetHistory() *History {
+	if x != nil {
+		return x.History
+	}
+	return nil
+}
+
+func (x *Status) GetReign() uint32 {
+	if x != nil {
+		return x.Reign
+	}
+	return 0
+}
+
+func (x *Status) GetSighting() *Sighting {
+	if x != nil {
+		return x.Sighting
+	}
+	return nil
+}
+
+func (x *Status) GetMovedTo() string {
+	if x != nil {
+		return x.MovedTo
+	}
+	return ""
+}
+
+// History tells one log from another that began in the same way. A reign is one
+// stretch of leading, and its random ID is in every entry written during it.
+type History struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Floor         int64                  `protobuf:"varint,1,opt,name=floor,proto3" json:"floor,omitempty"`  // nothing is known of the entries stamped up to here
+	Reigns        []*Reign               `protobuf:"bytes,2,rep,name=reigns,proto3" json:"reigns,omitempty"` // the oldest first; the last goes on to Status.stamp
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *History) Reset() {
+	*x = History{}
+	mi := &file_multicast_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *History) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*History) ProtoMessage() {}
+
+func (x *History) ProtoReflect() protoreflect.Message {
+	mi := &file_multicast_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use History.ProtoReflect.Descriptor instead.
+func (*History) Descriptor() ([]byte, []int) {
+	return file_multicast_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *History) GetFloor() int64 {
+	if x != nil {
+		return x.Floor
+	}
+	return 0
+}
+
+func (x *History) GetReigns() []*Reign {
+	if x != nil {
+		return x.Reigns
+	}
+	return nil
+}
+
+type Reign struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`     // from 1 to 4,095; 0 stands for leaders that name none
+	Last          int64                  `protobuf:"varint,2,opt,name=last,proto3" json:"last,omitempty"` // the stamp of its last entry
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Reign) Reset() {
+	*x = Reign{}
+	mi := &file_multicast_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Reign) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Reign) ProtoMessage() {}
+
+func (x *Reign) ProtoReflect() protoreflect.Message {
+	mi := &file_multicast_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Reign.ProtoReflect.Descriptor instead.
+func (*Reign) Descriptor() ([]byte, []int) {
+	return file_multicast_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Reign) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Reign) GetLast() int64 {
+	if x != nil {
+		return x.Last
+	}
+	return 0
+}
+
 type Roster struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Version       uint64                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"` // a digest of servers
@@ -678,7 +987,7 @@ type Roster struct {
 
 func (x *Roster) Reset() {
 	*x = Roster{}
-	mi := &file_multicast_proto_msgTypes[7]
+	mi := &file_multicast_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -690,7 +999,7 @@ func (x *Roster) String() string {
 func (*Roster) ProtoMessage() {}
 
 func (x *Roster) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[7]
+	mi := &file_multicast_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -703,7 +1012,7 @@ func (x *Roster) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Roster.ProtoReflect.Descriptor instead.
 func (*Roster) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{7}
+	return file_multicast_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Roster) GetVersion() uint64 {
@@ -729,13 +1038,14 @@ type Entry struct {
 	Committed     uint64                 `protobuf:"varint,4,opt,name=committed,proto3" json:"committed,omitempty"` // an index that the leader knew to be committed
 	Gap           bool                   `protobuf:"varint,5,opt,name=gap,proto3" json:"gap,omitempty"`             // written by recovery: entries before it may be lost
 	Packed        []byte                 `protobuf:"bytes,6,opt,name=packed,proto3" json:"packed,omitempty"`        // in place of runs: an Entry of runs alone, as a Snappy block
+	Reign         uint32                 `protobuf:"varint,7,opt,name=reign,proto3" json:"reign,omitempty"`         // see History
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_multicast_proto_msgTypes[8]
+	mi := &file_multicast_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -747,7 +1057,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[8]
+	mi := &file_multicast_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -760,7 +1070,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{8}
+	return file_multicast_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Entry) GetVersion() uint32 {
@@ -805,6 +1115,13 @@ func (x *Entry) GetPacked() []byte {
 	return nil
 }
 
+func (x *Entry) GetReign() uint32 {
+	if x != nil {
+		return x.Reign
+	}
+	return 0
+}
+
 // SnapshotHead starts a snapshot. The application's state follows.
 type SnapshotHead struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -812,13 +1129,14 @@ type SnapshotHead struct {
 	Stamp         int64                  `protobuf:"varint,2,opt,name=stamp,proto3" json:"stamp,omitempty"`
 	Index         uint64                 `protobuf:"varint,3,opt,name=index,proto3" json:"index,omitempty"`
 	Senders       []*Progress            `protobuf:"bytes,4,rep,name=senders,proto3" json:"senders,omitempty"`
+	History       *History               `protobuf:"bytes,5,opt,name=history,proto3" json:"history,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SnapshotHead) Reset() {
 	*x = SnapshotHead{}
-	mi := &file_multicast_proto_msgTypes[9]
+	mi := &file_multicast_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -830,7 +1148,7 @@ func (x *SnapshotHead) String() string {
 func (*SnapshotHead) ProtoMessage() {}
 
 func (x *SnapshotHead) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[9]
+	mi := &file_multicast_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -843,7 +1161,7 @@ func (x *SnapshotHead) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotHead.ProtoReflect.Descriptor instead.
 func (*SnapshotHead) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{9}
+	return file_multicast_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *SnapshotHead) GetVersion() uint32 {
@@ -874,6 +1192,13 @@ func (x *SnapshotHead) GetSenders() []*Progress {
 	return nil
 }
 
+func (x *SnapshotHead) GetHistory() *History {
+	if x != nil {
+		return x.History
+	}
+	return nil
+}
+
 type Progress struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Sender        uint64                 `protobuf:"fixed64,1,opt,name=sender,proto3" json:"sender,omitempty"`
@@ -885,7 +1210,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_multicast_proto_msgTypes[10]
+	mi := &file_multicast_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -897,7 +1222,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[10]
+	mi := &file_multicast_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -910,7 +1235,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{10}
+	return file_multicast_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Progress) GetSender() uint64 {
@@ -948,7 +1273,7 @@ type Birth struct {
 
 func (x *Birth) Reset() {
 	*x = Birth{}
-	mi := &file_multicast_proto_msgTypes[11]
+	mi := &file_multicast_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -960,7 +1285,7 @@ func (x *Birth) String() string {
 func (*Birth) ProtoMessage() {}
 
 func (x *Birth) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[11]
+	mi := &file_multicast_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -973,7 +1298,7 @@ func (x *Birth) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Birth.ProtoReflect.Descriptor instead.
 func (*Birth) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{11}
+	return file_multicast_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Birth) GetVersion() uint32 {
@@ -1015,7 +1340,7 @@ var File_multicast_proto protoreflect.FileDescriptor
 
 const file_multicast_proto_rawDesc = "" +
 	"\n" +
-	"\x0fmulticast.proto\x12\foptcommit.v1\"\xab\x01\n" +
+	"\x0fmulticast.proto\x12\foptcommit.v1\"\x8f\x02\n" +
 	"\x05Hello\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12/\n" +
 	"\apurpose\x18\x02 \x01(\x0e2\x15.optcommit.v1.PurposeR\apurpose\x12\x14\n" +
@@ -1023,7 +1348,20 @@ const file_multicast_proto_rawDesc = "" +
 	"\n" +
 	"sender_key\x18\x04 \x01(\fR\tsenderKey\x12\x12\n" +
 	"\x04from\x18\x05 \x01(\tR\x04from\x12\x0e\n" +
-	"\x02to\x18\x06 \x01(\tR\x02to\"\xd9\x01\n" +
+	"\x02to\x18\x06 \x01(\tR\x02to\x12\x1e\n" +
+	"\n" +
+	"advertised\x18\a \x01(\tR\n" +
+	"advertised\x12\x16\n" +
+	"\x06dialed\x18\b \x01(\tR\x06dialed\x12*\n" +
+	"\x04seen\x18\t \x01(\v2\x16.optcommit.v1.SightingR\x04seen\"b\n" +
+	"\bSighting\x12\x16\n" +
+	"\x06member\x18\x01 \x01(\tR\x06member\x12\x10\n" +
+	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x12\n" +
+	"\x04term\x18\x03 \x01(\x04R\x04term\x12\x18\n" +
+	"\aapplied\x18\x04 \x01(\x04R\aapplied\"W\n" +
+	"\tSightings\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\rR\aversion\x120\n" +
+	"\amembers\x18\x02 \x03(\v2\x16.optcommit.v1.SightingR\amembers\"\xfa\x01\n" +
 	"\aWelcome\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12&\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x12.optcommit.v1.CodeR\x04code\x12\x16\n" +
@@ -1031,7 +1369,9 @@ const file_multicast_proto_rawDesc = "" +
 	"\x05group\x18\x04 \x01(\x06R\x05group\x12\x16\n" +
 	"\x06member\x18\x05 \x01(\tR\x06member\x120\n" +
 	"\bfounders\x18\x06 \x03(\v2\x14.optcommit.v1.ServerR\bfounders\x12\x14\n" +
-	"\x05stamp\x18\a \x01(\x03R\x05stamp\"2\n" +
+	"\x05stamp\x18\a \x01(\x03R\x05stamp\x12\x1f\n" +
+	"\vallows_rest\x18\b \x01(\bR\n" +
+	"allowsRest\"2\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\"{\n" +
@@ -1040,38 +1380,54 @@ const file_multicast_proto_rawDesc = "" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x14\n" +
 	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12\x14\n" +
 	"\x05stamp\x18\x04 \x01(\x03R\x05stamp\x12\x1a\n" +
-	"\bmessages\x18\x05 \x03(\fR\bmessages\"z\n" +
+	"\bmessages\x18\x05 \x03(\fR\bmessages\"\x94\x01\n" +
 	"\x02Up\x12%\n" +
 	"\x04runs\x18\x01 \x03(\v2\x11.optcommit.v1.RunR\x04runs\x12\x16\n" +
 	"\x06direct\x18\x02 \x03(\fR\x06direct\x12\x12\n" +
 	"\x04ping\x18\x03 \x01(\fR\x04ping\x12!\n" +
-	"\froster_known\x18\x04 \x01(\x04R\vrosterKnown\"j\n" +
+	"\froster_known\x18\x04 \x01(\x04R\vrosterKnown\x12\x18\n" +
+	"\aresting\x18\x05 \x01(\bR\aresting\"j\n" +
 	"\x04Down\x12\x16\n" +
 	"\x06direct\x18\x01 \x03(\fR\x06direct\x12\x1c\n" +
 	"\tdelivered\x18\x02 \x01(\x04R\tdelivered\x12,\n" +
-	"\x06status\x18\x03 \x01(\v2\x14.optcommit.v1.StatusR\x06status\"\xb3\x01\n" +
+	"\x06status\x18\x03 \x01(\v2\x14.optcommit.v1.StatusR\x06status\"\xe8\x02\n" +
 	"\x06Status\x12\x18\n" +
 	"\aleading\x18\x01 \x01(\bR\aleading\x12\x14\n" +
 	"\x05stamp\x18\x03 \x01(\x03R\x05stamp\x12\x1b\n" +
 	"\tstamp_age\x18\x04 \x01(\x03R\bstampAge\x12\x18\n" +
 	"\aapplied\x18\x05 \x01(\x04R\aapplied\x12,\n" +
 	"\x06roster\x18\x06 \x01(\v2\x14.optcommit.v1.RosterR\x06roster\x12\x14\n" +
-	"\x05ready\x18\x02 \x01(\bR\x05ready\"R\n" +
+	"\x05ready\x18\x02 \x01(\bR\x05ready\x12\x1d\n" +
+	"\n" +
+	"wants_ping\x18\a \x01(\bR\twantsPing\x12/\n" +
+	"\ahistory\x18\b \x01(\v2\x15.optcommit.v1.HistoryR\ahistory\x12\x14\n" +
+	"\x05reign\x18\t \x01(\rR\x05reign\x122\n" +
+	"\bsighting\x18\n" +
+	" \x01(\v2\x16.optcommit.v1.SightingR\bsighting\x12\x19\n" +
+	"\bmoved_to\x18\v \x01(\tR\amovedTo\"L\n" +
+	"\aHistory\x12\x14\n" +
+	"\x05floor\x18\x01 \x01(\x03R\x05floor\x12+\n" +
+	"\x06reigns\x18\x02 \x03(\v2\x13.optcommit.v1.ReignR\x06reigns\"+\n" +
+	"\x05Reign\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
+	"\x04last\x18\x02 \x01(\x03R\x04last\"R\n" +
 	"\x06Roster\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12.\n" +
-	"\aservers\x18\x02 \x03(\v2\x14.optcommit.v1.ServerR\aservers\"\xa6\x01\n" +
+	"\aservers\x18\x02 \x03(\v2\x14.optcommit.v1.ServerR\aservers\"\xbc\x01\n" +
 	"\x05Entry\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x03R\x05stamp\x12%\n" +
 	"\x04runs\x18\x03 \x03(\v2\x11.optcommit.v1.RunR\x04runs\x12\x1c\n" +
 	"\tcommitted\x18\x04 \x01(\x04R\tcommitted\x12\x10\n" +
 	"\x03gap\x18\x05 \x01(\bR\x03gap\x12\x16\n" +
-	"\x06packed\x18\x06 \x01(\fR\x06packed\"\x86\x01\n" +
+	"\x06packed\x18\x06 \x01(\fR\x06packed\x12\x14\n" +
+	"\x05reign\x18\a \x01(\rR\x05reign\"\xb7\x01\n" +
 	"\fSnapshotHead\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x03R\x05stamp\x12\x14\n" +
 	"\x05index\x18\x03 \x01(\x04R\x05index\x120\n" +
-	"\asenders\x18\x04 \x03(\v2\x16.optcommit.v1.ProgressR\asenders\"J\n" +
+	"\asenders\x18\x04 \x03(\v2\x16.optcommit.v1.ProgressR\asenders\x12/\n" +
+	"\ahistory\x18\x05 \x01(\v2\x15.optcommit.v1.HistoryR\ahistory\"J\n" +
 	"\bProgress\x12\x16\n" +
 	"\x06sender\x18\x01 \x01(\x06R\x06sender\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12\x14\n" +
@@ -1112,39 +1468,49 @@ func file_multicast_proto_rawDescGZIP() []byte {
 }
 
 var file_multicast_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_multicast_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_multicast_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_multicast_proto_goTypes = []any{
 	(Purpose)(0),         // 0: optcommit.v1.Purpose
 	(Code)(0),            // 1: optcommit.v1.Code
 	(*Hello)(nil),        // 2: optcommit.v1.Hello
-	(*Welcome)(nil),      // 3: optcommit.v1.Welcome
-	(*Server)(nil),       // 4: optcommit.v1.Server
-	(*Run)(nil),          // 5: optcommit.v1.Run
-	(*Up)(nil),           // 6: optcommit.v1.Up
-	(*Down)(nil),         // 7: optcommit.v1.Down
-	(*Status)(nil),       // 8: optcommit.v1.Status
-	(*Roster)(nil),       // 9: optcommit.v1.Roster
-	(*Entry)(nil),        // 10: optcommit.v1.Entry
-	(*SnapshotHead)(nil), // 11: optcommit.v1.SnapshotHead
-	(*Progress)(nil),     // 12: optcommit.v1.Progress
-	(*Birth)(nil),        // 13: optcommit.v1.Birth
+	(*Sighting)(nil),     // 3: optcommit.v1.Sighting
+	(*Sightings)(nil),    // 4: optcommit.v1.Sightings
+	(*Welcome)(nil),      // 5: optcommit.v1.Welcome
+	(*Server)(nil),       // 6: optcommit.v1.Server
+	(*Run)(nil),          // 7: optcommit.v1.Run
+	(*Up)(nil),           // 8: optcommit.v1.Up
+	(*Down)(nil),         // 9: optcommit.v1.Down
+	(*Status)(nil),       // 10: optcommit.v1.Status
+	(*History)(nil),      // 11: optcommit.v1.History
+	(*Reign)(nil),        // 12: optcommit.v1.Reign
+	(*Roster)(nil),       // 13: optcommit.v1.Roster
+	(*Entry)(nil),        // 14: optcommit.v1.Entry
+	(*SnapshotHead)(nil), // 15: optcommit.v1.SnapshotHead
+	(*Progress)(nil),     // 16: optcommit.v1.Progress
+	(*Birth)(nil),        // 17: optcommit.v1.Birth
 }
 var file_multicast_proto_depIdxs = []int32{
 	0,  // 0: optcommit.v1.Hello.purpose:type_name -> optcommit.v1.Purpose
-	1,  // 1: optcommit.v1.Welcome.code:type_name -> optcommit.v1.Code
-	4,  // 2: optcommit.v1.Welcome.founders:type_name -> optcommit.v1.Server
-	5,  // 3: optcommit.v1.Up.runs:type_name -> optcommit.v1.Run
-	8,  // 4: optcommit.v1.Down.status:type_name -> optcommit.v1.Status
-	9,  // 5: optcommit.v1.Status.roster:type_name -> optcommit.v1.Roster
-	4,  // 6: optcommit.v1.Roster.servers:type_name -> optcommit.v1.Server
-	5,  // 7: optcommit.v1.Entry.runs:type_name -> optcommit.v1.Run
-	12, // 8: optcommit.v1.SnapshotHead.senders:type_name -> optcommit.v1.Progress
-	4,  // 9: optcommit.v1.Birth.founders:type_name -> optcommit.v1.Server
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	3,  // 1: optcommit.v1.Hello.seen:type_name -> optcommit.v1.Sighting
+	3,  // 2: optcommit.v1.Sightings.members:type_name -> optcommit.v1.Sighting
+	1,  // 3: optcommit.v1.Welcome.code:type_name -> optcommit.v1.Code
+	6,  // 4: optcommit.v1.Welcome.founders:type_name -> optcommit.v1.Server
+	7,  // 5: optcommit.v1.Up.runs:type_name -> optcommit.v1.Run
+	10, // 6: optcommit.v1.Down.status:type_name -> optcommit.v1.Status
+	13, // 7: optcommit.v1.Status.roster:type_name -> optcommit.v1.Roster
+	11, // 8: optcommit.v1.Status.history:type_name -> optcommit.v1.History
+	3,  // 9: optcommit.v1.Status.sighting:type_name -> optcommit.v1.Sighting
+	12, // 10: optcommit.v1.History.reigns:type_name -> optcommit.v1.Reign
+	6,  // 11: optcommit.v1.Roster.servers:type_name -> optcommit.v1.Server
+	7,  // 12: optcommit.v1.Entry.runs:type_name -> optcommit.v1.Run
+	16, // 13: optcommit.v1.SnapshotHead.senders:type_name -> optcommit.v1.Progress
+	11, // 14: optcommit.v1.SnapshotHead.history:type_name -> optcommit.v1.History
+	6,  // 15: optcommit.v1.Birth.founders:type_name -> optcommit.v1.Server
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_multicast_proto_init() }
@@ -1158,7 +1524,7 @@ func file_multicast_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_multicast_proto_rawDesc), len(file_multicast_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   12,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -151,6 +151,10 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 	}
 	if status := down.Status; status != nil {
 		stamp := l.stamp
+		if status.Ready {
+			s.heard = time.Now()
+			s.notify()
+		}
 		if status.Ready && (stamp > s.stamp || s.zero.IsZero() || status.Leading && stamp == s.stamp) {
 			s.stamp, s.zero = stamp, time.Now().Add(-stamp-time.Duration(status.StampAge))
 			s.notify()

@@ -66,6 +66,7 @@ type Sender struct {
 	delivered uint64
 	changed   chan struct{} // if not nil, closed at the next news
 	stamp     time.Duration
+	heard     time.Time // from a member that is ready
 	zero      time.Time // cluster time 0 on the local monotonic clock; unset until a member is ready
 }
 
@@ -209,6 +210,18 @@ func (s *Sender) Wait(ctx context.Context, seq uint64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.waitUntil(ctx, func() bool { return s.delivered >= seq })
+}
+
+// Ready returns nil once a member that has a leader has answered within the last
+// 2 s. It is cheap if that is already so, and then ignores ctx.
+func (s *Sender) Ready(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := s.waitUntil(ctx, func() bool { return time.Since(s.heard) < transport.DeadAfter })
+	if err != nil && !errors.Is(err, ErrClosed) {
+		return fmt.Errorf("the cluster is out of reach: %w", errors.Join(err, s.problems()))
+	}
+	return err
 }
 
 // Tell sends a direct message of at most 64 KiB to each member that is connected
