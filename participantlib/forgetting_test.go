@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/multicast/sender"
@@ -168,6 +169,7 @@ func TestRaisingRetentionBringsNoForgottenCommitBackAsAborted(t *testing.T) {
 			w.Restart(i)
 		}
 		w.WaitReady()
+		time.Sleep(transport.RestInterval) // until the idle sender has noticed
 		r.heard()
 		r.wantEverywhere(old.Txn, txn.Forgotten)
 

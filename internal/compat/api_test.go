@@ -160,7 +160,9 @@ func (d *describer) named(name string, t *types.Named) {
 
 // wireAPI has a line for each field and enum value that is sent or stored.
 func wireAPI() (lines []string) {
-	for _, file := range []protoreflect.FileDescriptor{wire.File_multicast_proto, wire.File_commit_proto, wire.File_admin_proto} {
+	for _, file := range []protoreflect.FileDescriptor{
+		wire.File_multicast_proto, wire.File_commit_proto, wire.File_token_proto, wire.File_admin_proto,
+	} {
 		for i := range file.Enums().Len() {
 			values := file.Enums().Get(i).Values()
 			for j := range values.Len() {

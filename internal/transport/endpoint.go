@@ -6,10 +6,7 @@ package transport
 import (
 	"context"
 	"crypto/tls"
-	"fmt"
 	"net"
-	"net/netip"
-	"strconv"
 	"sync"
 	"time"
 
@@ -19,20 +16,17 @@ import (
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
-const (
-	alpn = "optcommit"
-
-	// PingInterval is how often a link asks for a sign of life. QUIC's own idle
-	// timeout is far too slow to notice a dead peer.
-	PingInterval = 100 * time.Millisecond
-	// DeadAfter is the silence after which either side gives a connection up.
-	DeadAfter = 2 * time.Second
-)
+const alpn = "optcommit"
 
 func quicConfig() *quic.Config {
 	return &quic.Config{
-		InitialPacketSize:              1200, // fits tunnels with an MTU of 1280
-		MaxIdleTimeout:                 10 * time.Second,
+		// Packets keep the size that every QUIC path must carry. quic-go would find
+		// a larger one, and never go back to a smaller one when the path changes.
+		InitialPacketSize:       1200,
+		DisablePathMTUDiscovery: true,
+
+		HandshakeIdleTimeout:           lastDial + time.Second,
+		MaxIdleTimeout:                 stallLimit,
 		MaxIncomingStreams:             64,
 		MaxIncomingUniStreams:          -1,
 		InitialStreamReceiveWindow:     2 << 20,
@@ -45,6 +39,8 @@ type Endpoint struct {
 	quic     *quic.Transport
 	identity *certs.Identity
 	listener *quic.Listener
+	names    *names
+	now      func() time.Time
 
 	mu    sync.Mutex
 	conns map[*quic.Conn]struct{}
@@ -52,17 +48,32 @@ type Endpoint struct {
 
 // NewEndpoint takes over conn. A listener passes a resetKey of 32 bytes that
 // outlives restarts, so that its peers learn of a restart at once.
+//
+// A socket of a simulated network can stand for its whole machine: if conn has
+// the method Now, or LookupNetIP as net.Resolver has it, the endpoint uses that.
 func NewEndpoint(conn net.PacketConn, id *certs.Identity, resetKey []byte) *Endpoint {
 	e := &Endpoint{quic: &quic.Transport{Conn: conn}, identity: id, conns: map[*quic.Conn]struct{}{}}
+	e.names = &names{resolver: net.DefaultResolver, local: conn.LocalAddr(), all: map[string]*name{}}
+	e.names.ctx, e.names.stop = context.WithCancel(context.Background())
+	if r, ok := conn.(resolver); ok {
+		e.names.resolver = r
+	}
+	e.now = time.Now
+	if clock, ok := conn.(interface{ Now() time.Time }); ok {
+		e.now = clock.Now
+	}
 	if resetKey != nil {
 		e.quic.StatelessResetKey = (*quic.StatelessResetKey)(resetKey)
 	}
 	return e
 }
 
+// Now reads the clock from which cluster time is measured and estimated.
+func (e *Endpoint) Now() time.Time { return e.now() }
+
 func (e *Endpoint) tlsConfig() *tls.Config {
 	c := e.identity.TLSConfig()
-	c.NextProtos = []string{alpn}
+	c.NextProtos, c.Time = []string{alpn}, e.now
 	return c
 }
 
@@ -87,24 +98,6 @@ func (e *Endpoint) Accept(ctx context.Context) (*Conn, error) {
 	}
 }
 
-// Dial connects to the member at addr. A host name is resolved anew each time.
-func (e *Endpoint) Dial(ctx context.Context, addr string) (*Conn, error) {
-	target, err := e.resolve(ctx, addr)
-	if err != nil {
-		return nil, err
-	}
-	q, err := e.quic.Dial(ctx, target, e.tlsConfig(), quicConfig())
-	if err != nil {
-		return nil, explain(err)
-	}
-	c, err := e.adopt(q)
-	if err == nil && c.Claims.Role != certs.RoleMember {
-		err = Refuse(wire.Code_CODE_FORBIDDEN, "the server's certificate has the role %s, not member", c.Claims.Role)
-		c.Close(err)
-	}
-	return c, err
-}
-
 func (e *Endpoint) adopt(q *quic.Conn) (*Conn, error) {
 	c := &Conn{quic: q}
 	var err error
@@ -124,44 +117,6 @@ func (e *Endpoint) adopt(q *quic.Conn) (*Conn, error) {
 	return c, nil
 }
 
-// CheckAddress reports whether addr has the form host:port.
-func CheckAddress(addr string) error {
-	_, _, err := splitAddress(addr)
-	return err
-}
-
-func splitAddress(addr string) (host string, port uint16, err error) {
-	host, portText, err := net.SplitHostPort(addr)
-	n, portErr := strconv.ParseUint(portText, 10, 16)
-	if err != nil || portErr != nil || host == "" || n == 0 {
-		return "", 0, fmt.Errorf("address %q is not host:port (write IPv6 as [::1]:7400)", addr)
-	}
-	return host, uint16(n), nil
-}
-
-// resolve prefers the family of the local socket, and IPv4 if that takes both.
-func (e *Endpoint) resolve(ctx context.Context, addr string) (*net.UDPAddr, error) {
-	host, port, err := splitAddress(addr)
-	if err != nil {
-		return nil, err
-	}
-	ip, err := netip.ParseAddr(host)
-	if err != nil {
-		ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
-		if err != nil {
-			return nil, err
-		}
-		local, ok := e.quic.Conn.LocalAddr().(*net.UDPAddr)
-		want4 := !ok || local.IP.IsUnspecified() || local.IP.To4() != nil
-		for _, ip = range ips {
-			if ip.Unmap().Is4() == want4 {
-				break
-			}
-		}
-	}
-	return net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip.Unmap(), port)), nil
-}
-
 // Close tells every peer, and closes the socket.
 func (e *Endpoint) Close() {
 	e.mu.Lock()
@@ -173,4 +128,5 @@ func (e *Endpoint) Close() {
 	}
 	_ = e.quic.Close()
 	_ = e.quic.Conn.Close()
+	e.names.close()
 }

@@ -42,13 +42,21 @@ func Lasting(err error) bool {
 	return ok && r.Code != wire.Code_CODE_NOT_READY
 }
 
+// Named reports whether err names a cause that a person can act on, as mere
+// silence does not.
+func Named(err error) bool {
+	_, lookUp := errors.AsType[*LookUpError](err)
+	return lookUp || Lasting(err)
+}
+
 // explain turns the errors by which QUIC carries a refusal into a *Refusal.
 func explain(err error) error {
 	if app, ok := errors.AsType[*quic.ApplicationError](err); ok && app.ErrorCode != 0 {
 		return &Refusal{wire.Code(app.ErrorCode), app.ErrorMessage}
 	}
 	if t, ok := errors.AsType[*quic.TransportError](err); ok && t.ErrorCode.IsCryptoError() {
-		return Refuse(wire.Code_CODE_FORBIDDEN, "certificate not accepted (check the authority, and both machines' clocks): %v", t)
+		return Refuse(wire.Code_CODE_FORBIDDEN,
+			"certificate not accepted (check the authority, and both machines' clocks): %v", t)
 	}
 	return err
 }

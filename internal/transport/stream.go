@@ -47,12 +47,13 @@ func (c *Conn) Open(ctx context.Context, hello *wire.Hello) (*Stream, *wire.Welc
 	hello.Version = wire.Version
 	welcome := new(wire.Welcome)
 	if err = s.WriteFrame(hello); err == nil {
-		err = explain(wire.ReadFrame(q, welcome, maxHello))
+		err = explain(s.readGreeting(welcome))
 	}
 	if err == nil && welcome.Code != wire.Code_CODE_OK {
 		err = &Refusal{welcome.Code, welcome.Reason}
 	} else if err == nil && welcome.Version != wire.Version {
-		err = Refuse(wire.Code_CODE_VERSION, "the member answers in wire version %d, and this program speaks version %d", welcome.Version, wire.Version)
+		err = Refuse(wire.Code_CODE_VERSION,
+			"the member answers in wire version %d, and this program speaks version %d", welcome.Version, wire.Version)
 	}
 	if err != nil {
 		_ = s.Close()
@@ -71,17 +72,27 @@ func (c *Conn) Accept(ctx context.Context) (*Stream, error) {
 // and one writer at a time.
 type Stream struct {
 	*quic.Stream
-	conn *quic.Conn
-	in   *bufio.Reader
-	out  []byte
+	// Slow, if set, is called now and then while one frame is long in arriving.
+	Slow func()
+
+	conn    *quic.Conn
+	silence silence
+	in      *bufio.Reader
+	frameAt time.Time // when the frame being read began to arrive, or Slow was last called
+	out     []byte
+}
+
+// readGreeting takes no byte past the frame, and leaves no deadline behind, since
+// Raft may go on to read the stream by itself.
+func (s *Stream) readGreeting(m wire.Message) error {
+	defer func() { _ = s.SetReadDeadline(time.Time{}) }()
+	return wire.ReadFrame(patientReader{s}, m, maxHello)
 }
 
 // Greet reads the hello, and sends the welcome or refusal that decide returns.
 func (s *Stream) Greet(decide func(*wire.Hello) (*wire.Welcome, error)) (*wire.Hello, error) {
 	hello := new(wire.Hello)
-	_ = s.SetDeadline(time.Now().Add(DeadAfter))
-	defer func() { _ = s.SetDeadline(time.Time{}) }()
-	if err := wire.ReadFrame(s.Stream, hello, maxHello); err != nil {
+	if err := s.readGreeting(hello); err != nil {
 		return nil, err
 	}
 	var welcome *wire.Welcome
@@ -89,7 +100,8 @@ func (s *Stream) Greet(decide func(*wire.Hello) (*wire.Welcome, error)) (*wire.H
 	if hello.Version == wire.Version {
 		welcome, err = decide(hello)
 	} else {
-		err = Refuse(wire.Code_CODE_VERSION, "wire version %d is not supported: this member speaks version %d", hello.Version, wire.Version)
+		err = Refuse(wire.Code_CODE_VERSION,
+			"wire version %d is not supported: this member speaks version %d", hello.Version, wire.Version)
 	}
 	if r, ok := errors.AsType[*Refusal](err); ok {
 		welcome = &wire.Welcome{Code: r.Code, Reason: r.Reason}
@@ -100,12 +112,13 @@ func (s *Stream) Greet(decide func(*wire.Hello) (*wire.Welcome, error)) (*wire.H
 	return hello, errors.Join(err, s.WriteFrame(welcome))
 }
 
-// ReadFrame reads one frame, and fails if that takes longer than DeadAfter.
+// ReadFrame reads one frame, however long that takes. It fails once the peer has
+// been silent for DeadAfter.
 func (s *Stream) ReadFrame(m wire.Message) error {
 	if s.in == nil {
-		s.in = bufio.NewReaderSize(s.Stream, 16<<10)
+		s.in = bufio.NewReaderSize(patientReader{s}, 16<<10)
 	}
-	_ = s.SetReadDeadline(time.Now().Add(DeadAfter))
+	s.frameAt = time.Time{}
 	return explain(wire.ReadFrame(s.in, m, wire.MaxFrame))
 }
 

@@ -17,9 +17,13 @@ const (
 	MaxFrame = 1 << 20
 	// MaxMessage bounds one multicast or direct message.
 	MaxMessage = 64 << 10
-	// BatchBytes is the size at which a writer ends a frame or a log entry. It
-	// leaves room for one more message of any size within MaxFrame.
-	BatchBytes = 256 << 10
+	// EntryBytes is the size at which a leader ends a log entry.
+	EntryBytes = 256 << 10
+	// FrameBytes is the size at which a writer ends a frame. Nothing of a frame is
+	// used until all of it has come, so a slow path needs small ones.
+	FrameBytes = 16 << 10
+	// MaxReply bounds a member's direct message, which shares a frame with others.
+	MaxReply = MaxFrame / 2
 )
 
 // These errors choose the code with which a peer is refused.
@@ -75,11 +79,14 @@ func ReadFrame(r io.Reader, m Message, limit int) error {
 	return nil
 }
 
-// Batch returns the longest start of messages that belongs in one frame.
-func Batch(messages [][]byte) [][]byte {
+// Batch returns the start of messages that belongs in one frame.
+func Batch(messages [][]byte) [][]byte { return Take(messages, FrameBytes) }
+
+// Take returns the shortest start of messages that has limit bytes, or all of them.
+func Take(messages [][]byte, limit int) [][]byte {
 	size := 0
 	for i, m := range messages {
-		if size += len(m) + 4; size >= BatchBytes {
+		if size += len(m) + 4; size >= limit {
 			return messages[: i+1 : i+1]
 		}
 	}

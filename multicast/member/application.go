@@ -16,8 +16,8 @@ type Client struct {
 
 // Application is what a group replicates. But for Decode and Admit, calls never
 // overlap. They must not block, and of the member's methods they may call only
-// Reply, Connected and Group. DefDeliver, Advance and Restore must be deterministic, and
-// are repeated after a restart.
+// Reply, Connected, Silence and Group. DefDeliver, Advance and Restore must be
+// deterministic, and are repeated after a restart.
 //
 // On a leader, opt-delivery has the order and the stamps that it will log.
 type Application[M any] interface {
@@ -43,4 +43,13 @@ type Application[M any] interface {
 	Snapshot() io.WriterTo
 	// Restore replaces the def-delivered state. TakeBack follows.
 	Restore(io.Reader) error
+}
+
+// Preceder is implemented by an [Application] that must act on some messages before
+// they take effect, and cannot refuse them without cutting their senders off.
+type Preceder[M any] interface {
+	// Precede is called on a leader as a message arrives, perhaps more than once. A
+	// payload that it returns is multicast by the member, and ordered before that
+	// message unless the leader had it already. The rules for callbacks apply.
+	Precede(body M) (payload []byte)
 }

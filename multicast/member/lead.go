@@ -12,13 +12,15 @@ import (
 	"github.com/optcommit/optcommit/optdelivery"
 )
 
-// term is one stretch of leading in which the log follows the order of
+// reign is one stretch of leading in which the log follows the order of
 // opt-delivery. Anything that casts doubt on that ends it; if Raft still has the
 // member as leader, a new one starts from a barrier.
-type term struct {
+type reign struct {
+	id      uint16 // see package history
 	end     context.CancelFunc
-	base    time.Duration // cluster time at began
-	began   time.Time
+	clock   func() time.Time
+	time    time.Duration // cluster time at read; it never goes back
+	read    time.Time
 	started bool // the held messages have been queued
 
 	queue  []*wire.Run // opt-delivered, and not yet proposed
@@ -27,33 +29,37 @@ type term struct {
 	stored transport.Signal
 }
 
-func (t *term) now() time.Duration { return t.base + time.Since(t.began) }
+func (r *reign) now() time.Duration {
+	reading := r.clock()
+	r.time, r.read = r.time+max(reading.Sub(r.read), 0), reading
+	return r.time
+}
 
-func (t *term) add(sender optdelivery.Sender, seq, floor uint64, stamp time.Duration, raw []byte) {
-	if n := len(t.queue); n > 0 && t.tail < wire.BatchBytes {
-		last := t.queue[n-1]
+func (r *reign) add(sender optdelivery.Sender, seq, floor uint64, stamp time.Duration, raw []byte) {
+	if n := len(r.queue); n > 0 && r.tail < wire.EntryBytes {
+		last := r.queue[n-1]
 		if last.Sender == uint64(sender) && last.Stamp == int64(stamp) && last.First+uint64(len(last.Messages)) == seq {
 			last.Messages = append(last.Messages, raw)
-			t.tail += len(raw) + 4
+			r.tail += len(raw) + 4
 			return
 		}
 	}
-	t.queue = append(t.queue, &wire.Run{Sender: uint64(sender), First: seq, Floor: floor, Stamp: int64(stamp), Messages: [][]byte{raw}})
-	t.tail = len(raw)
-	t.queued.Raise()
+	run := &wire.Run{Sender: uint64(sender), First: seq, Floor: floor, Stamp: int64(stamp), Messages: [][]byte{raw}}
+	r.queue, r.tail = append(r.queue, run), len(raw)
+	r.queued.Raise()
 }
 
 // next packs the head of the queue. An entry with no runs only logs the time.
-func (t *term) next(committed uint64) *wire.Entry {
-	entry := &wire.Entry{Version: formatVersion, Stamp: int64(t.now()), Committed: committed}
+func (r *reign) next(committed uint64) *wire.Entry {
+	entry := &wire.Entry{Version: formatVersion, Stamp: int64(r.now()), Committed: committed, Reign: uint32(r.id)}
 	n := 0
-	for size := 0; n < len(t.queue) && size < wire.BatchBytes; n++ {
-		size += t.queue[n].SizeVT()
-		entry.Stamp = t.queue[n].Stamp // runs left behind keep their stamps
+	for size := 0; n < len(r.queue) && size < wire.EntryBytes; n++ {
+		size += r.queue[n].SizeVT()
+		entry.Stamp = r.queue[n].Stamp // runs left behind keep their stamps
 	}
-	entry.Runs, t.queue = t.queue[:n:n], append([]*wire.Run(nil), t.queue[n:]...)
-	if len(t.queue) > 0 {
-		t.queued.Raise()
+	entry.Runs, r.queue = r.queue[:n:n], append([]*wire.Run(nil), r.queue[n:]...)
+	if len(r.queue) > 0 {
+		r.queued.Raise()
 	}
 	return entry
 }
@@ -67,8 +73,8 @@ func unwrap[M any](p optdelivery.Message[parcel[M]]) optdelivery.Message[M] {
 }
 
 func (d delivery[M]) OptDeliver(p optdelivery.Message[parcel[M]]) {
-	if t := d.m.term; t != nil {
-		t.add(p.Sender, p.Seq, d.m.origins[p.Sender].floor, p.Stamp, p.Body.raw)
+	if r := d.m.reign; r != nil {
+		r.add(p.Sender, p.Seq, d.m.held.origins[p.Sender].floor, p.Stamp, p.Body.raw)
 	}
 	if d.m.guessing {
 		d.m.app.OptDeliver(unwrap(p))
@@ -78,22 +84,22 @@ func (d delivery[M]) OptDeliver(p optdelivery.Message[parcel[M]]) {
 func (d delivery[M]) DefDeliver(p optdelivery.Message[parcel[M]]) { d.m.app.DefDeliver(unwrap(p)) }
 
 func (d delivery[M]) TakeBack() bool {
-	if t := d.m.term; t != nil && t.started {
-		d.m.endTerm()
+	if r := d.m.reign; r != nil && r.started {
+		d.m.endReignLocked()
 	}
 	d.m.guessing = d.m.app.TakeBack()
-	return d.m.guessing || d.m.term != nil
+	return d.m.guessing || d.m.reign != nil
 }
 
-func (m *Member[M]) endTerm() {
-	m.term.end()
-	m.term = nil
+func (m *Member[M]) endReignLocked() {
+	m.reign.end()
+	m.reign = nil
 	m.app.Lead(false)
 }
 
 func (m *Member[M]) appended(l *raft.Log) {
-	if t := m.proposing.Load(); t != nil && l.Type == raft.LogCommand {
-		t.stored.Raise()
+	if r := m.proposing.Load(); r != nil && l.Type == raft.LogCommand {
+		r.stored.Raise()
 	}
 }
 
@@ -117,12 +123,12 @@ func (m *Member[M]) followLeadership() {
 
 func (m *Member[M]) lead() {
 	ctx, end := context.WithCancel(m.ctx)
-	t := &term{end: end, began: time.Now(), queued: transport.NewSignal(), stored: transport.NewSignal()}
+	r := &reign{end: end, clock: m.endpoint.Now, queued: transport.NewSignal(), stored: transport.NewSignal()}
 	m.lock()
-	t.base, m.term = m.replica.stamp, t
+	r.id, r.time, r.read, m.reign = m.replica.history.NewReign(), m.replica.stamp, r.clock(), r
 	m.app.Lead(true)
-	m.replica.tracker.Restart(t.base)
-	t.started = true
+	m.replica.tracker.Restart(r.time)
+	r.started = true
 	m.sessions.announce()
 	m.unlock()
 
@@ -136,12 +142,12 @@ func (m *Member[M]) lead() {
 			}
 		}
 	}()
-	m.proposing.Store(t)
-	m.propose(ctx, t, proposed)
+	m.proposing.Store(r)
+	m.propose(ctx, r, proposed)
 
 	m.lock()
-	if m.term == t {
-		m.endTerm()
+	if m.reign == r {
+		m.endReignLocked()
 		m.replica.tracker.Restart(m.replica.stamp)
 	}
 	m.unlock()
@@ -151,7 +157,7 @@ func (m *Member[M]) lead() {
 
 // propose keeps one entry on its way to the local disk, and lets the next grow
 // meanwhile. It does not wait for replication, so distance costs no throughput.
-func (m *Member[M]) propose(ctx context.Context, t *term, proposed chan<- raft.ApplyFuture) {
+func (m *Member[M]) propose(ctx context.Context, r *reign, proposed chan<- raft.ApplyFuture) {
 	idle := time.NewTimer(0)
 	defer idle.Stop()
 	for {
@@ -166,11 +172,11 @@ func (m *Member[M]) propose(ctx context.Context, t *term, proposed chan<- raft.A
 			continue
 		case <-idle.C:
 			tick = true
-		case <-t.queued:
+		case <-r.queued:
 			runtime.Gosched() // sessions that are ready to add to the entry go first
 		}
 		m.mu.Lock()
-		entry := t.next(m.replica.index)
+		entry := r.next(m.replica.index)
 		m.mu.Unlock()
 		if len(entry.Runs) == 0 && !tick {
 			continue
@@ -180,7 +186,7 @@ func (m *Member[M]) propose(ctx context.Context, t *term, proposed chan<- raft.A
 		select {
 		case <-ctx.Done():
 			return
-		case <-t.stored:
+		case <-r.stored:
 		}
 	}
 }

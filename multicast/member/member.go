@@ -25,6 +25,7 @@ import (
 	"github.com/optcommit/optcommit/internal/raftstore"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/member/internal/raftnet"
 	"github.com/optcommit/optcommit/optdelivery"
 )
 
@@ -47,26 +48,28 @@ type Member[M any] struct {
 	endpoint *transport.Endpoint
 	sessions *sessions
 	peers    *peers
-	streams  *raftStreams
+	moves    *moves
+	raftNet  *raftnet.Transport
 	raft     *raft.Raft
 
 	mu       sync.Mutex
 	replica  *replica[M]
-	origins  map[optdelivery.Sender]*origin
-	heldSize int   // bytes held at the last tick, and received since
-	term     *term // nil unless leading and caught up
-	guessing bool  // the application wants opt-deliveries
-	local    optdelivery.Sender
+	held     held[M]
+	reign    *reign // nil unless leading and caught up
+	guessing bool   // the application wants opt-deliveries
 
-	proposing atomic.Pointer[term] // the last term, for the log store to signal
-	clients   atomic.Int32         // connections, but for those of members
+	changing  sync.Mutex            // held across each change of the configuration
+	proposing atomic.Pointer[reign] // the last one, for the log store to signal
+	clients   atomic.Int32          // connections, but for those of members
 }
 
 // Start opens the data directory and begins to serve. It calls app once, before
 // any delivery; the application may keep the member, and use it from its
 // callbacks on. ctx bounds the start, and not the member's life.
-func Start[M any](ctx context.Context, config Config, app func(*Member[M]) Application[M]) (_ *Member[M], err error) {
-	m := &Member[M]{done: make(chan struct{}), origins: map[optdelivery.Sender]*origin{}, sessions: newSessions(), guessing: true}
+func Start[M any](
+	ctx context.Context, config Config, app func(*Member[M]) Application[M],
+) (_ *Member[M], err error) {
+	m := &Member[M]{done: make(chan struct{}), sessions: newSessions(), guessing: true}
 	m.ctx, m.stop = context.WithCancelCause(context.WithoutCancel(ctx))
 	defer func() {
 		if err == nil {
@@ -98,14 +101,19 @@ func Start[M any](ctx context.Context, config Config, app func(*Member[M]) Appli
 	if err := m.endpoint.Listen(); err != nil {
 		return nil, err
 	}
-	m.local = optdelivery.Sender(wire.Digest(randomBytes(wire.SenderKeySize)))
-	m.peers = newPeers(m.ctx, m.endpoint, m.self, m.config.Logger)
+	if m.peers, err = newPeers(m.ctx, m.endpoint, m.self, m.config); err != nil {
+		return nil, err
+	}
+	m.moves = &moves{id: m.self.id, advertised: m.config.Advertise}
 	m.app = app(m)
 	m.replica = newReplica(m.app, delivery[M]{m})
+	m.replica.clock, m.replica.stampedAt = m.endpoint.Now, m.endpoint.Now()
+	m.held = held[M]{tracker: m.replica.tracker, origins: map[optdelivery.Sender]*origin{}}
+	m.held.local = optdelivery.Sender(wire.Digest(randomBytes(wire.SenderKeySize)))
 	if err := m.startRaft(); err != nil {
 		return nil, err
 	}
-	for _, work := range []func(){m.accept, m.found, m.housekeep, m.compact} {
+	for _, work := range []func(){m.accept, m.found, m.housekeep, m.compact, m.recordMoves, m.keepSightings} {
 		m.workers.Go(work)
 	}
 	m.futures.Go(m.followLeadership)
@@ -182,14 +190,14 @@ func (m *Member[M]) Ready(ctx context.Context) error {
 	}
 }
 
-// Reply sends a direct message to a sender, if it is connected to this member.
-// It never blocks, and may be called from the application's callbacks. Delivery
-// is not assured. The payload must not be changed afterwards.
-func (m *Member[M]) Reply(to optdelivery.Sender, payload []byte) { m.sessions.reply(to, payload) }
-
 // Connected reports whether a sender has a session with this member. It may be
 // called from the application's callbacks.
 func (m *Member[M]) Connected(s optdelivery.Sender) bool { return m.sessions.connected(s) }
+
+// Silence returns how long the member has gone without a ping from a sender, or how
+// long it has run if it knows of none. A sender that rests is asked for one, and its
+// silence counts from then. It may be called from the application's callbacks.
+func (m *Member[M]) Silence(s optdelivery.Sender) time.Duration { return m.sessions.silence(s) }
 
 // lock also holds replies back until unlock, so that they leave in one frame.
 func (m *Member[M]) lock() {

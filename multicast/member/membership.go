@@ -38,6 +38,21 @@ func (m *Member[M]) await(ctx context.Context, start func() raft.Future) error {
 	}
 }
 
+// changeLimit is how long a change of the configuration waits for Raft to take it up.
+const changeLimit = 2 * time.Second
+
+// change is await for a change of the configuration. These take turns, so that each
+// can rely on what it reads of the configuration.
+func (m *Member[M]) change(ctx context.Context, start func() raft.Future) error {
+	return m.await(ctx, func() raft.Future {
+		m.changing.Lock()
+		defer m.changing.Unlock()
+		f := start()
+		_ = f.Error() // waits; await reads it again
+		return f
+	})
+}
+
 func (s Status) find(name string) (Peer, bool) {
 	i := slices.IndexFunc(s.Members, func(p Peer) bool { return p.Name == name })
 	if i < 0 {
@@ -112,7 +127,7 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 		return fmt.Errorf("the cluster has its limit of %d members", maxMembers)
 	}
 	id, address := raft.ServerID(w.Member), raftAddress(w.Member, addr)
-	if err := m.await(ctx, func() raft.Future { return m.raft.AddNonvoter(id, address, 0, raftTimeout) }); err != nil {
+	if err := m.change(ctx, func() raft.Future { return m.raft.AddNonvoter(id, address, 0, changeLimit) }); err != nil {
 		return err
 	}
 	for {
@@ -127,7 +142,7 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 			return fmt.Errorf("member %s has not caught up, and has no vote yet: %w", name, ctx.Err())
 		}
 	}
-	return m.await(ctx, func() raft.Future { return m.raft.AddVoter(id, address, 0, raftTimeout) })
+	return m.change(ctx, func() raft.Future { return m.raft.AddVoter(id, address, 0, changeLimit) })
 }
 
 // RemoveMember takes a member out of the group, unless that would lose the
@@ -149,5 +164,5 @@ func (m *Member[M]) RemoveMember(ctx context.Context, name string) error {
 		}
 		return ErrNotLeader
 	}
-	return m.await(ctx, func() raft.Future { return m.raft.RemoveServer(raft.ServerID(p.id), 0, raftTimeout) })
+	return m.change(ctx, func() raft.Future { return m.raft.RemoveServer(raft.ServerID(p.id), 0, changeLimit) })
 }

@@ -1,14 +1,15 @@
 package member
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"net"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
-	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
@@ -32,37 +33,28 @@ func nameOf(id string) string {
 // peers keeps a live connection to every other member, so that an election never
 // waits for a handshake or stumbles on a dead connection.
 type peers struct {
-	ctx      context.Context
-	endpoint *transport.Endpoint
-	self     *self
-	log      zerolog.Logger
-	links    sync.WaitGroup
+	ctx       context.Context
+	endpoint  *transport.Endpoint
+	self      *self
+	config    Config
+	sightings *sightings
+	links     sync.WaitGroup
 
-	mu       sync.Mutex
-	all      map[raft.ServerAddress]*peer
-	target   uint64    // the leader's applied index at the last tick
-	caughtUp time.Time // when this member last reached such a target
+	mu         sync.Mutex
+	all        map[raft.ServerAddress]*peer // a member may have several: see moves.go
+	advertised map[string]string            // by member ID: what each gave when it last called
+	opened     chan struct{}                // closed and replaced when a link opens
+	target     uint64                       // the leader's applied index at the last tick
+	caughtUp   time.Time                    // when this member last reached such a target
 }
 
-// peer implements transport.Link.
-type peer struct {
-	*peers
-	id   string
-	stop context.CancelFunc
-	wake transport.Signal
-
-	// Guarded by peers.mu.
-	conn     *transport.Conn // nil while down
-	up       chan struct{}   // closed while conn is set
-	status   *wire.Status
-	heard    time.Time
-	problem  error
-	listed   time.Time // when it was last in the configuration
-	forwards []*wire.Run
-}
-
-func newPeers(ctx context.Context, e *transport.Endpoint, s *self, log zerolog.Logger) *peers {
-	return &peers{ctx: ctx, endpoint: e, self: s, log: log, all: map[raft.ServerAddress]*peer{}}
+func newPeers(ctx context.Context, e *transport.Endpoint, s *self, config Config) (ps *peers, err error) {
+	ps = &peers{
+		ctx: ctx, endpoint: e, self: s, config: config,
+		all: map[raft.ServerAddress]*peer{}, advertised: map[string]string{}, opened: make(chan struct{}),
+	}
+	ps.sightings, err = loadSightings(s.store)
+	return ps, err
 }
 
 func (ps *peers) wait() {
@@ -72,16 +64,16 @@ func (ps *peers) wait() {
 	ps.links.Wait()
 }
 
-// get needs ps.mu.
-func (ps *peers) get(a raft.ServerAddress) *peer {
+// dialLocked returns the link to an address, and starts it if need be.
+func (ps *peers) dialLocked(a raft.ServerAddress) *peer {
 	p := ps.all[a]
 	if p == nil {
-		id, addr := splitAddress(a)
 		ctx, stop := context.WithCancel(ps.ctx)
-		p = &peer{peers: ps, id: id, stop: stop, wake: transport.NewSignal(), up: make(chan struct{}), status: new(wire.Status), listed: time.Now()}
+		p = &peer{peers: ps, stop: stop, wake: transport.NewSignal(), status: new(wire.Status), wanted: time.Now()}
+		p.id, p.addr = splitAddress(a)
 		ps.all[a] = p
 		if ctx.Err() == nil {
-			ps.links.Go(func() { ps.endpoint.Keep(ctx, addr, p, p.wake) })
+			ps.links.Go(func() { ps.endpoint.Keep(ctx, p.addr, p, p.wake) })
 		}
 	}
 	return p
@@ -93,53 +85,129 @@ func (ps *peers) follow(servers []raft.Server) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	for _, s := range servers {
-		if string(s.ID) != ps.self.id {
-			ps.get(s.Address).listed = time.Now()
+		id := string(s.ID)
+		if id == ps.self.id {
+			continue
+		}
+		listed := ps.dialLocked(s.Address)
+		listed.wanted = time.Now()
+		for _, addr := range []string{ps.config.Peers[nameOf(id)], ps.advertised[id]} {
+			if listed.conn == nil && addr != "" {
+				ps.dialLocked(raftAddress(id, addr)).wanted = time.Now()
+			}
 		}
 	}
 	for a, p := range ps.all {
-		if time.Since(p.listed) > transport.DeadAfter {
+		if time.Since(p.wanted) > transport.DeadAfter {
 			p.stop()
 			delete(ps.all, a)
 		}
 	}
 }
 
-// connection waits for the link to a member to be up.
-func (ps *peers) connection(ctx context.Context, a raft.ServerAddress) (*transport.Conn, error) {
-	for {
-		ps.mu.Lock()
-		p := ps.get(a)
-		conn, up := p.conn, p.up
-		ps.mu.Unlock()
-		if conn != nil {
-			return conn, nil
-		}
-		select {
-		case <-up:
-		case <-ctx.Done():
-			return nil, errors.New("member " + nameOf(p.id) + " is not reachable")
-		}
-	}
-}
-
-// byID needs ps.mu.
-func (ps *peers) byID(id string) *peer {
-	for _, p := range ps.all {
-		if p.id == id && p.conn != nil {
-			return p
-		}
-	}
-	return nil
-}
-
-func (ps *peers) forward(leader string, runs []*wire.Run) {
+// advertises notes the address that a member has given for itself.
+func (ps *peers) advertises(id, addr string) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
-	if p := ps.byID(leader); p != nil {
-		p.forwards = runs
-		p.wake.Raise()
+	if transport.CheckAddress(addr) == nil {
+		ps.advertised[id] = addr
 	}
+}
+
+// openLocked returns a link to a member that is open, or nil. Of several it
+// always chooses the same.
+func (ps *peers) openLocked(id string) (found *peer) {
+	for _, p := range ps.all {
+		if p.id == id && p.conn != nil && (found == nil || p.addr < found.addr) {
+			found = p
+		}
+	}
+	return found
+}
+
+// linkLocked returns the link to the member that is listed at a: the one to that
+// address, unless only another is open. It may be nil.
+func (ps *peers) linkLocked(a raft.ServerAddress) *peer {
+	listed := ps.all[a]
+	if id, _ := splitAddress(a); listed == nil || listed.conn == nil {
+		return cmp.Or(ps.openLocked(id), listed)
+	}
+	return listed
+}
+
+// connection returns that to a member, or else a channel that is closed when it is
+// worth asking again.
+func (ps *peers) connection(a raft.ServerAddress) (*transport.Conn, <-chan struct{}) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	ps.dialLocked(a)
+	return ps.linkLocked(a).conn, ps.opened
+}
+
+func unreachable(a raft.ServerAddress) error {
+	id, _ := splitAddress(a)
+	return errors.New("member " + nameOf(id) + " is not reachable")
+}
+
+// Reach implements raftnet.Peers.
+func (ps *peers) Reach(ctx context.Context, a raft.ServerAddress) error {
+	for {
+		conn, opened := ps.connection(a)
+		if conn != nil {
+			return nil
+		}
+		select {
+		case <-opened:
+		case <-ctx.Done():
+			return unreachable(a)
+		}
+	}
+}
+
+// OpenRaft implements raftnet.Peers.
+func (ps *peers) OpenRaft(ctx context.Context, a raft.ServerAddress) (net.Conn, error) {
+	conn, _ := ps.connection(a)
+	if conn == nil {
+		return nil, unreachable(a)
+	}
+	id, _ := splitAddress(a)
+	stream, _, err := conn.Open(ctx, ps.self.hello(wire.Purpose_PURPOSE_RAFT, id))
+	if err != nil {
+		return nil, err
+	}
+	return stream, nil
+}
+
+// wayTo returns the connection to a member that leads, if there is one, and whether
+// it has taken all that was to be forwarded on it.
+func (ps *peers) wayTo(leader string) (conn *transport.Conn, drained bool) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if p := ps.openLocked(leader); p != nil {
+		return p.conn, len(p.forwards) == 0
+	}
+	return nil, false
+}
+
+func (ps *peers) forward(on *transport.Conn, runs []*wire.Run) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	for _, p := range ps.all {
+		if p.conn == on && len(runs) > 0 {
+			p.forwards = runs
+			p.wake.Raise()
+		}
+	}
+}
+
+// movedTo returns the address at which a member asks to be listed, or "".
+func (ps *peers) movedTo(a raft.ServerAddress) string {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if p := ps.linkLocked(a); p != nil && p.conn != nil {
+		return p.status.MovedTo
+	}
+	return ""
 }
 
 // observe notes whether this member keeps up with the leader. Raft cannot tell:
@@ -151,7 +219,7 @@ func (ps *peers) observe(leader string, applied uint64) {
 		ps.caughtUp = time.Now()
 	}
 	ps.target = 0
-	if p := ps.byID(leader); p != nil && p.status.Leading {
+	if p := ps.openLocked(leader); p != nil && p.status.Leading {
 		ps.target = p.status.Applied
 	}
 }
@@ -160,49 +228,4 @@ func (ps *peers) keepingUp() bool {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	return time.Since(ps.caughtUp) < time.Second
-}
-
-func (p *peer) Hello() *wire.Hello { return p.self.hello(wire.Purpose_PURPOSE_PEER, p.id) }
-
-func (p *peer) Opened(conn *transport.Conn, _ *wire.Welcome) error {
-	if !conn.Claims.Allows(nameOf(p.id)) {
-		return transport.Refuse(wire.Code_CODE_FORBIDDEN, "the certificate of member %s is for %q", nameOf(p.id), conn.Claims.Names)
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.conn, p.problem = conn, nil
-	close(p.up)
-	p.log.Info().Str("peer", nameOf(p.id)).Msg("peer connected")
-	return nil
-}
-
-func (p *peer) Fill(up *wire.Up) (more bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for size := 0; len(p.forwards) > 0 && size < wire.BatchBytes; p.forwards = p.forwards[1:] {
-		up.Runs = append(up.Runs, p.forwards[0])
-		size += p.forwards[0].SizeVT()
-	}
-	return len(p.forwards) > 0
-}
-
-func (p *peer) Receive(down *wire.Down) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if down.Status != nil {
-		p.status, p.heard = down.Status, time.Now()
-	}
-	return nil
-}
-
-func (p *peer) Closed(err error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.ctx.Err() == nil && (p.problem == nil || transport.Lasting(err) && err.Error() != p.problem.Error()) {
-		p.log.Warn().Str("peer", nameOf(p.id)).Err(err).Msg("peer not reachable")
-	}
-	if p.conn != nil {
-		p.conn, p.up = nil, make(chan struct{})
-	}
-	p.problem, p.forwards = err, nil
 }

@@ -10,14 +10,19 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/multicast/member/internal/raftnet"
 	"github.com/optcommit/optcommit/optdelivery"
 )
+
+// hungAfter is the number of election timeouts that one write to the log may take.
+const hungAfter = 10
 
 func raftConfig(c Config, id string) *raft.Config {
 	rc := raft.DefaultConfig()
 	rc.LocalID = raft.ServerID(id)
 	rc.Logger = raftLogger(c.Logger)
-	rc.HeartbeatTimeout, rc.ElectionTimeout, rc.LeaderLeaseTimeout = c.ElectionTimeout, c.ElectionTimeout, c.ElectionTimeout
+	rc.HeartbeatTimeout, rc.ElectionTimeout = c.ElectionTimeout, c.ElectionTimeout
+	rc.LeaderLeaseTimeout = c.ElectionTimeout
 	rc.CommitTimeout = 20 * time.Millisecond
 	rc.MaxAppendEntries = 32
 	rc.ShutdownOnRemove = false
@@ -29,24 +34,26 @@ func raftConfig(c Config, id string) *raft.Config {
 
 func (m *Member[M]) startRaft() error {
 	hung := func() bool { return m.store.Appending() > hungAfter*m.config.ElectionTimeout }
-	m.streams = newRaftStreams(m.ctx, m.peers, raftAddress(m.self.id, m.config.Advertise), hung)
-	trans := newRaftTransport(m.streams, m.store, raftLogger(m.config.Logger))
+	m.raftNet = raftnet.New(m.ctx, raftnet.Config{
+		Address: raftAddress(m.self.id, m.config.Advertise), Peers: m.peers,
+		Covered: m.store.Covered, Hung: hung, Logger: raftLogger(m.config.Logger),
+	})
 	err := inGoroutine(func() (err error) {
 		if err := m.finishFounding(); err != nil {
 			return err
 		}
-		m.raft, err = raft.NewRaft(raftConfig(m.config, m.self.id), fsm[M]{m}, m.store.Log, m.store, m.store.Snapshots, trans)
+		config := raftConfig(m.config, m.self.id)
+		m.raft, err = raft.NewRaft(config, fsm[M]{m}, m.store.Log, m.store, m.store.Snapshots, m.raftNet)
 		return err
 	})
 	if err != nil {
-		_ = trans.Close()
+		_ = m.raftNet.Close()
 		if m.ctx.Err() != nil {
 			return context.Cause(m.ctx) // Raft's own error leaves the cause out
 		}
 		return fmt.Errorf("start Raft in %s: %w", m.config.Dir, err)
 	}
-	trans.raft.Store(m.raft)
-	m.workers.Go(trans.screen)
+	m.workers.Go(func() { m.raftNet.Run(m.raft) })
 	return nil
 }
 
@@ -87,11 +94,7 @@ func (m fsm[M]) Apply(l *raft.Log) any {
 	}
 	for _, run := range entry.Runs {
 		sender := optdelivery.Sender(run.Sender)
-		delivered := m.replica.tracker.Delivered(sender)
-		if o := m.origins[sender]; o != nil {
-			o.floor = max(o.floor, delivered)
-		}
-		if m.term != nil { // followers tell senders when pinged
+		if delivered := m.held.delivered(sender); m.reign != nil { // followers tell senders when pinged
 			m.sessions.acknowledge(sender, delivered)
 		}
 	}
@@ -129,7 +132,8 @@ func (m *Member[M]) compact() {
 		// Raft keeps a number of entries, which when they are large is too many.
 		tuning := m.raft.ReloadableConfig()
 		tuning.TrailingLogs = max(1, min(grown.entries, m.config.SnapshotEntries)/4)
-		if err := errors.Join(m.raft.ReloadConfig(tuning), m.raft.Snapshot().Error()); err != nil && m.ctx.Err() == nil {
+		err := errors.Join(m.raft.ReloadConfig(tuning), m.raft.Snapshot().Error())
+		if err != nil && m.ctx.Err() == nil {
 			m.config.Logger.Warn().Err(err).Msg("snapshot not taken")
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/history"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/optdelivery"
 )
@@ -39,13 +40,18 @@ type replica[M any] struct {
 
 	index     uint64        // of the last entry applied
 	stamp     time.Duration // and its stamp
-	stampedAt time.Time     // on the local monotonic clock
+	stampedAt time.Time     // when it was applied, by clock
+	clock     func() time.Time
+
+	history        history.History // up to the last entry applied
+	historyVersion uint64          // grows, from 1, at each change but that of the last stamp
+
 	unsnapped struct{ entries, bytes uint64 }
 	batch     []optdelivery.Message[parcel[M]]
 }
 
 func newReplica[M any](app Application[M], h optdelivery.Handler[parcel[M]]) *replica[M] {
-	return &replica[M]{app: app, tracker: optdelivery.New(h), stampedAt: time.Now()}
+	return &replica[M]{app: app, tracker: optdelivery.New(h), clock: time.Now, stampedAt: time.Now(), historyVersion: 1}
 }
 
 func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
@@ -80,7 +86,13 @@ func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 		clear(r.batch)
 		r.batch = r.batch[:0]
 	}
-	r.index, r.stamp, r.stampedAt = l.Index, max(r.stamp, time.Duration(entry.Stamp)), time.Now()
+	r.index, r.stamp, r.stampedAt = l.Index, max(r.stamp, time.Duration(entry.Stamp)), r.clock()
+	if entry.Gap { // what came before is lost on purpose
+		r.history = history.From(r.stamp)
+	}
+	if r.history.Append(history.Position{Reign: uint16(entry.Reign), Stamp: r.stamp}) {
+		r.historyVersion++
+	}
 	r.app.Advance(r.stamp, entry.Gap)
 	if before/time.Minute != r.stamp/time.Minute && !entry.Gap {
 		r.tracker.Forget(r.stamp - forgetSenders)
@@ -92,7 +104,7 @@ func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 
 // Snapshot implements raft.FSM.
 func (r *replica[M]) Snapshot() (raft.FSMSnapshot, error) {
-	head := &wire.SnapshotHead{Version: formatVersion, Stamp: int64(r.stamp), Index: r.index}
+	head := &wire.SnapshotHead{Version: formatVersion, Stamp: int64(r.stamp), Index: r.index, History: r.history.Encode()}
 	for _, p := range r.tracker.Snapshot() {
 		head.Senders = append(head.Senders, &wire.Progress{Sender: uint64(p.Sender), Seq: p.Seq, Stamp: int64(p.Stamp)})
 	}
@@ -114,9 +126,14 @@ func (r *replica[M]) Restore(source io.ReadCloser) error {
 	}
 	progress := make([]optdelivery.Progress, len(head.Senders))
 	for i, p := range head.Senders {
-		progress[i] = optdelivery.Progress{Sender: optdelivery.Sender(p.Sender), Seq: p.Seq, Stamp: time.Duration(p.Stamp)}
+		sender := optdelivery.Sender(p.Sender)
+		progress[i] = optdelivery.Progress{Sender: sender, Seq: p.Seq, Stamp: time.Duration(p.Stamp)}
 	}
-	r.index, r.stamp, r.stampedAt = head.Index, time.Duration(head.Stamp), time.Now()
+	r.index, r.stamp, r.stampedAt = head.Index, time.Duration(head.Stamp), r.clock()
+	if r.history = history.From(r.stamp); head.History != nil {
+		r.history = history.Decode(head.History)
+	}
+	r.historyVersion++
 	r.tracker.Restore(progress, r.stamp)
 	return nil
 }

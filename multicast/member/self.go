@@ -20,6 +20,7 @@ const (
 // self is the durable record of which member of which group a directory is.
 type self struct {
 	id      string
+	start   start
 	store   *raftstore.Store
 	birth   atomic.Pointer[wire.Birth] // replaced, never changed
 	joining atomic.Bool                // the first group to call may have this member
@@ -71,7 +72,8 @@ func loadSelf(store *raftstore.Store, name string) (*self, error) {
 	}
 	s := &self{id: birth.Member, store: store}
 	s.birth.Store(birth)
-	return s, nil
+	s.start, err = readStart(store, s.id)
+	return s, err
 }
 
 func (s *self) record() *wire.Birth { return s.birth.Load() }

@@ -3,8 +3,8 @@ package member
 import (
 	"context"
 	"errors"
+	"fmt"
 	"runtime"
-	"time"
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/transport"
@@ -45,9 +45,9 @@ func (m *Member[M]) serve(conn *transport.Conn) {
 			case err != nil || hello.Purpose == wire.Purpose_PURPOSE_PROBE:
 				_ = stream.Close()
 			case hello.Purpose == wire.Purpose_PURPOSE_RAFT:
-				m.streams.offer(stream)
+				m.raftNet.Serve(stream)
 			default:
-				err = m.converse(conn, stream, hello)
+				err = m.runSession(conn, stream, hello)
 			}
 			if transport.Lasting(err) || errors.Is(err, wire.ErrMalformed) {
 				m.config.Logger.Warn().Stringer("from", conn.RemoteAddr()).Strs("names", conn.Claims.Names).Err(err).Msg("caller refused")
@@ -87,20 +87,33 @@ func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, 
 	if h.Group != group && (h.Group != 0 || h.Purpose != wire.Purpose_PURPOSE_SEND) {
 		return nil, transport.Refuse(wire.Code_CODE_OTHER_GROUP, "member %s belongs to cluster %016x, not %016x", m.config.Name, group, h.Group)
 	}
-	return &wire.Welcome{Group: group, Member: m.self.id}, nil
+	if h.Purpose == wire.Purpose_PURPOSE_PEER {
+		if err := m.self.checkSighting(h.Seen, nameOf(h.From)); err != nil {
+			defer m.stop(fmt.Errorf("%s: %w", m.config.Dir, err))
+			return nil, transport.Refuse(wire.Code_CODE_OTHER_MEMBER, "%v", err)
+		}
+		m.peers.advertises(h.From, h.Advertised)
+	}
+	return &wire.Welcome{Group: group, Member: m.self.id, AllowsRest: h.Purpose == wire.Purpose_PURPOSE_SEND}, nil
 }
 
-// converse serves a sender, or a peer that forwards, until the stream fails.
-func (m *Member[M]) converse(conn *transport.Conn, stream *transport.Stream, hello *wire.Hello) (err error) {
-	s := &session{conn: conn, wake: transport.NewSignal()}
+// runSession serves a sender, or a peer that forwards, until the stream fails.
+func (m *Member[M]) runSession(conn *transport.Conn, stream *transport.Stream, hello *wire.Hello) (err error) {
+	s := &session{conn: conn, stream: stream, peer: hello.Purpose == wire.Purpose_PURPOSE_PEER}
+	s.wake = transport.NewSignal()
+	// The caller's pings are behind a large frame, and it would take silence for death.
+	stream.Slow = func() { m.sessions.encourage(s) }
 	var client *Client
-	if hello.Purpose == wire.Purpose_PURPOSE_SEND {
+	if s.peer && hello.Dialed == m.config.Advertise {
+		m.moves.count(+1)
+		defer m.moves.count(-1)
+	} else if !s.peer {
 		client = &Client{Sender: optdelivery.Sender(wire.Digest(hello.SenderKey)), Claims: conn.Claims}
 		defer m.sessions.remove(client.Sender, s)
 	}
 	ctx, cancel := context.WithCancel(m.ctx)
 	defer cancel()
-	m.workers.Go(func() { m.write(ctx, s, stream) })
+	m.workers.Go(func() { m.write(ctx, s) })
 	for first := true; err == nil; first = false {
 		up := new(wire.Up)
 		if err = stream.ReadFrame(up); err != nil {
@@ -111,7 +124,7 @@ func (m *Member[M]) converse(conn *transport.Conn, stream *transport.Stream, hel
 		if first && client != nil {
 			m.sessions.add(client.Sender, s)
 		}
-		if up.Ping != nil && time.Now().After(conn.Claims.NotAfter) {
+		if up.Ping != nil && m.endpoint.Now().After(conn.Claims.NotAfter) {
 			err = errors.New("the certificate has expired") // the redial picks up a renewed one
 		} else {
 			err = m.receive(s, client, up)
@@ -121,48 +134,7 @@ func (m *Member[M]) converse(conn *transport.Conn, stream *transport.Stream, hel
 	return err
 }
 
-// receive takes one frame. client is nil for a peer, whose connection carries
-// Raft too, and so outlives a refused forward.
-func (m *Member[M]) receive(s *session, client *Client, up *wire.Up) error {
-	bodies := make([][]M, len(up.Runs))
-	for i, run := range up.Runs {
-		if client != nil {
-			run.Sender = uint64(client.Sender)
-		}
-		var err error
-		if bodies[i], err = m.decode(run, client); err != nil && client != nil {
-			return err
-		}
-	}
-	m.lock()
-	defer m.unlock()
-	if m.ctx.Err() != nil {
-		return errClosed
-	}
-	for i, run := range up.Runs {
-		if bodies[i] == nil {
-			continue
-		}
-		if err := m.hold(run, bodies[i]); err != nil && client != nil {
-			return err
-		}
-	}
-	var delivered uint64
-	if client != nil {
-		for _, payload := range up.Direct {
-			if err := m.app.Direct(*client, payload); err != nil {
-				return transport.RefusalFor(err, wire.Code_CODE_FORBIDDEN)
-			}
-		}
-		delivered = m.replica.tracker.Delivered(client.Sender)
-	}
-	if up.Ping != nil {
-		return m.sessions.pinged(s, up.RosterKnown, delivered)
-	}
-	return nil
-}
-
-func (m *Member[M]) write(ctx context.Context, s *session, stream *transport.Stream) {
+func (m *Member[M]) write(ctx context.Context, s *session) {
 	for {
 		select {
 		case <-ctx.Done():
@@ -171,12 +143,13 @@ func (m *Member[M]) write(ctx context.Context, s *session, stream *transport.Str
 			runtime.Gosched() // those who are ready to add to the frame go first
 		}
 		down, rosterKnown := m.sessions.take(s)
-		if down.Status != nil {
-			down.Status = m.wireStatus(rosterKnown)
+		if asked := down.Status; asked != nil {
+			down.Status = m.statusFor(s, rosterKnown)
+			down.Status.WantsPing = asked.WantsPing
 		} else if len(down.Direct) == 0 && down.Delivered == 0 {
 			continue
 		}
-		if stream.WriteFrame(down) != nil {
+		if s.stream.WriteFrame(down) != nil {
 			s.conn.Close(nil)
 			return
 		}

@@ -42,7 +42,7 @@ type Peer struct {
 
 // Status returns the present view.
 func (m *Member[M]) Status() Status {
-	own := m.wireStatus(0)
+	own := m.wireStatus()
 	_, leader := m.raft.LeaderWithID()
 	s := Status{
 		Name: m.config.Name, Group: m.self.record().Group, Leading: own.Leading, Leader: nameOf(string(leader)), Term: m.raft.CurrentTerm(),
@@ -55,7 +55,7 @@ func (m *Member[M]) Status() Status {
 		view := Peer{id: id, Name: nameOf(id), Address: addr, Voter: server.Suffrage == raft.Voter}
 		if id == m.self.id {
 			view.Reachable, view.Ready, view.Applied, view.heard = true, own.Ready, own.Applied, time.Now()
-		} else if p := m.peers.all[server.Address]; p != nil {
+		} else if p := m.peers.linkLocked(server.Address); p != nil {
 			view.Reachable = p.conn != nil && time.Since(p.heard) < 5*transport.PingInterval+m.config.ElectionTimeout
 			view.Ready, view.Applied, view.heard = view.Reachable && p.status.Ready, p.status.Applied, p.heard
 			if errors.Is(p.problem, context.DeadlineExceeded) || errors.Is(p.problem, os.ErrDeadlineExceeded) {

@@ -2,80 +2,54 @@ package sender
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
-// maxDirect bounds the direct messages that wait for one slow member.
-const maxDirect = 256
+// Past either of these, the direct messages for a slow member are dropped.
+const (
+	maxDirect      = 256
+	maxDirectBytes = 256 << 10
+)
 
-// link is the stream to one address. It implements transport.Link.
+// link is the stream to one target. It implements transport.Link and transport.Thrifty.
 type link struct {
-	s    *Sender
-	addr string
+	s *Sender
+	target
 	stop context.CancelFunc
 	wake transport.Signal
 
 	// Guarded by s.mu.
 	seed    bool // from the configuration, so never dropped
 	open    bool
-	member  string
-	stamp   time.Duration // the member's last, on this connection
-	sent    uint64        // the last number written on this connection
-	floor   uint64        // the last one written on this connection
-	direct  [][]byte
-	problem error
+	problem error // why it is not open; nil before the first attempt has ended
+	connection
 }
 
-// connect needs s.mu.
-func (s *Sender) connect(addr string) *link {
-	if l := s.links[addr]; l != nil {
-		return l
-	}
-	ctx, stop := context.WithCancel(s.ctx)
-	l := &link{s: s, addr: addr, stop: stop, wake: transport.NewSignal()}
-	s.links[addr], s.ordered = l, append(s.ordered, l)
-	if ctx.Err() == nil {
-		s.running.Go(func() { s.endpoint.Keep(ctx, addr, l, l.wake) })
-	}
-	return l
+// connection is the part of a link that starts anew each time it opens.
+type connection struct {
+	member      string
+	stamp       time.Duration // the member's last
+	log         memberLog
+	sent        uint64 // the last number written
+	floor       uint64 // the last one written
+	direct      [][]byte
+	directBytes int // the sum of their lengths
 }
 
-// follow matches the links to the group's members.
-func (s *Sender) follow(roster *wire.Roster) {
-	s.roster = roster.Version
-	s.ordered = slices.DeleteFunc(s.ordered, func(l *link) bool {
-		if l.seed || slices.ContainsFunc(roster.Servers, func(m *wire.Server) bool { return m.Address == l.addr }) {
-			return false
-		}
-		l.stop()
-		delete(s.links, l.addr)
-		return true
-	})
-	s.meet(roster)
-}
-
-// meet dials the members that it does not reach yet.
-func (s *Sender) meet(roster *wire.Roster) {
-	for _, m := range roster.Servers {
-		if !s.reaches(m.Id) {
-			s.connect(m.Address)
-		}
-	}
-}
-
-func (s *Sender) reaches(member string) bool {
-	return slices.ContainsFunc(s.ordered, func(l *link) bool { return l.open && l.member == member })
-}
-
-func (l *link) tell(payload []byte) {
-	if l.open && len(l.direct) < maxDirect && len(payload) <= wire.MaxMessage {
-		l.direct = append(l.direct, payload)
+func (l *link) tellLocked(payload []byte) {
+	if l.open && len(l.direct) < maxDirect && l.directBytes < maxDirectBytes && len(payload) <= wire.MaxMessage {
+		l.direct, l.directBytes = append(l.direct, payload), l.directBytes+len(payload)
 		l.wake.Raise()
 	}
+}
+
+func (l *link) Idle() bool {
+	l.s.mu.Lock()
+	defer l.s.mu.Unlock()
+	return l.s.idleLocked()
 }
 
 func (l *link) Hello() *wire.Hello {
@@ -86,16 +60,21 @@ func (l *link) Opened(_ *transport.Conn, w *wire.Welcome) error {
 	s := l.s
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.group != 0 && s.group != w.Group {
-		return transport.Refuse(wire.Code_CODE_OTHER_GROUP, "this member belongs to cluster %016x, not %016x", w.Group, s.group)
-	}
-	if s.reaches(w.Member) {
+	switch {
+	case s.group != 0 && s.group != w.Group:
+		return transport.Refuse(wire.Code_CODE_OTHER_GROUP,
+			"this member belongs to cluster %016x, not %016x", w.Group, s.group)
+	case l.want != "" && l.want != w.Member:
+		return transport.Refuse(wire.Code_CODE_OTHER_MEMBER, "the member there is %s, not %s", w.Member, l.want)
+	case s.reachesLocked(w.Member):
 		return transport.Refuse(wire.Code_CODE_OTHER_MEMBER, "this member is already connected at another address")
 	}
-	if l.problem != nil {
+	if l.problem != nil && s.restored == nil {
 		s.config.Logger.Info().Str("member", l.addr).Msg("member connected")
 	}
-	s.group, l.open, l.member, l.stamp, l.sent, l.floor, l.problem = w.Group, true, w.Member, 0, 0, 0, nil
+	s.group, l.open, l.problem = w.Group, true, nil
+	l.connection = connection{member: w.Member, log: memberLog{owed: s.seen}}
+	s.seekLocked()
 	return nil
 }
 
@@ -103,6 +82,12 @@ func (l *link) Fill(up *wire.Up) (more bool) {
 	s := l.s
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if up.Ping != nil {
+		up.RosterKnown = s.rosterKnown
+	}
+	if s.restored != nil && !l.log.heeded {
+		return false
+	}
 	l.sent = max(l.sent, s.delivered)
 	unsent := s.window[l.sent-s.delivered:]
 	// An idle sender passes on its floor too. A member that is cut off would keep
@@ -112,10 +97,12 @@ func (l *link) Fill(up *wire.Up) (more bool) {
 		l.sent, l.floor = l.sent+uint64(len(batch)), s.delivered
 		more = len(batch) < len(unsent)
 	}
-	up.Direct = wire.Batch(l.direct)
+	if up.Direct = wire.Batch(l.direct); more { // a backlog gets most of a slow path
+		up.Direct = wire.Take(l.direct, 1)
+	}
 	l.direct = l.direct[len(up.Direct):]
-	if up.Ping != nil {
-		up.RosterKnown = s.roster
+	for _, payload := range up.Direct {
+		l.directBytes -= len(payload)
 	}
 	return more || len(l.direct) > 0
 }
@@ -134,6 +121,7 @@ func (l *link) Receive(down *wire.Down) error {
 	return nil
 }
 
+// learn takes what a frame says of the group, and empties one that is not to be heeded.
 func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 	s := l.s
 	s.mu.Lock()
@@ -143,36 +131,18 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 	}
 	// After a recovery, a member is heeded only once it has shown that it knows
 	// of it. One with no stamp yet may be new, or an old one about to replay its log.
-	if l.stamp < s.stamp-wire.GapLeap/2 {
-		if down.Direct = nil; l.stamp > 0 {
-			err = transport.Refuse(wire.Code_CODE_OTHER_GROUP, "this member is from before the cluster was recovered")
-		}
+	current := l.stamp >= s.stamp-wire.GapLeap/2
+	if !current && l.stamp > 0 {
+		err = transport.Refuse(wire.Code_CODE_OTHER_GROUP, "this member is from before the cluster was recovered")
+	} else if down.Status != nil {
+		err = l.vetLocked(down.Status)
+	}
+	if err != nil || !current || !l.log.heeded {
+		down.Direct = nil
 		return false, err
 	}
-	if status := down.Status; status != nil {
-		stamp := l.stamp
-		if status.Ready {
-			s.heard = time.Now()
-			s.notify()
-		}
-		if status.Ready && (stamp > s.stamp || s.zero.IsZero() || status.Leading && stamp == s.stamp) {
-			s.stamp, s.zero = stamp, time.Now().Add(-stamp-time.Duration(status.StampAge))
-			s.notify()
-		}
-		// A deposed leader may not know it yet, but its stamps fall behind.
-		if status.Leading && (s.leader == nil || stamp >= s.stamp) {
-			rejoined, s.leader = s.leader != l, l
-		} else if !status.Leading && s.leader == l {
-			s.leader = nil
-		}
-		if status.Roster != nil && s.leader == l {
-			s.follow(status.Roster)
-		} else if status.Roster != nil && s.leader == nil {
-			// A follower's roster may be out of date, so it only leads to the leader,
-			// whose own then drops the links that are not needed.
-			s.meet(status.Roster)
-			s.roster = 0
-		}
+	if down.Status != nil {
+		rejoined = l.takeStatusLocked(down.Status)
 	}
 	if down.Delivered > s.delivered {
 		n := min(down.Delivered-s.delivered, uint64(len(s.window)))
@@ -180,24 +150,51 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 			s.size -= len(payload)
 		}
 		s.window, s.delivered = s.window[n:], s.delivered+n // not cleared: a slow link may be writing them
-		s.notify()
+		s.notifyLocked()
 	}
 	return rejoined, nil
+}
+
+func (l *link) takeStatusLocked(status *wire.Status) (rejoined bool) {
+	s, stamp := l.s, l.stamp
+	if status.Ready {
+		if stamp > s.stamp || s.zero.IsZero() || status.Leading && stamp == s.stamp {
+			s.stamp, s.zero = stamp, s.endpoint.Now().Add(-stamp-time.Duration(status.StampAge))
+		}
+		s.heard = time.Now()
+		s.notifyLocked()
+	}
+	// A deposed leader may not know it yet, but its stamps fall behind.
+	if status.Leading && (s.leader == nil || stamp >= s.stamp) {
+		rejoined, s.leader = s.leader != l, l
+	} else if !status.Leading && s.leader == l {
+		s.leader = nil
+		s.seekLocked()
+	}
+	if status.Roster != nil && s.leader == l {
+		s.followLocked(status.Roster)
+	} else if status.Roster != nil && s.leader == nil {
+		s.glimpseLocked(status.Roster)
+	}
+	return rejoined
 }
 
 func (l *link) Closed(err error) {
 	s := l.s
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ctx.Err() == nil && (l.problem == nil || transport.Lasting(err) && err.Error() != l.problem.Error()) {
+	news := l.problem == nil || transport.Named(err) && err.Error() != l.problem.Error()
+	if news && s.ctx.Err() == nil && s.restored == nil {
 		s.config.Logger.Warn().Str("member", l.addr).Err(err).Msg("member not reachable")
 	}
-	if l.open {
-		s.roster = 0 // the member may be listed at another address
-	}
-	l.open, l.direct, l.problem = false, nil, err
+	wasOpen := l.open
+	l.open, l.connection, l.problem = false, connection{}, err
 	if s.leader == l {
 		s.leader = nil
 	}
-	s.notify()
+	if wasOpen {
+		s.rosterKnown = 0 // the member may be listed at another address
+		s.seekLocked()
+	}
+	s.notifyLocked()
 }

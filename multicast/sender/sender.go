@@ -8,7 +8,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"slices"
 	"strings"
@@ -18,6 +17,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/history"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/optdelivery"
@@ -45,7 +45,9 @@ type Config struct {
 	Logger zerolog.Logger
 }
 
-// Sender is a connection to every member of a group.
+// Sender is a connection to every member of a group. While it is in use it pings
+// them ten times a second. After 3 s with nothing to send it rests, and pings every
+// 10 s. It can still receive.
 type Sender struct {
 	config   Config
 	key      []byte
@@ -55,23 +57,32 @@ type Sender struct {
 	stop     context.CancelFunc
 	running  sync.WaitGroup
 
-	mu        sync.Mutex
-	links     map[string]*link // by address
-	ordered   []*link          // the same links, quick to range over
-	leader    *link
-	group     uint64
-	roster    uint64
+	mu          sync.Mutex
+	links       []*link        // no two have one target, and no two open ones one member
+	leader      *link          // open, or nil
+	group       uint64         // 0 until a member has answered, and then fixed
+	members     []*wire.Server // the leader's last roster, and what followers have added since
+	rosterKnown uint64         // the version of members, or 0 to be sent them again
+
 	window    [][]byte // not known to be def-delivered; window[0] is number delivered+1
-	size      int
+	size      int      // of window, in bytes
 	delivered uint64
+
+	stamp time.Duration // the highest from a ready member
+	zero  time.Time     // cluster time 0 on the local monotonic clock; unset until a member is ready
+	heard time.Time     // when a ready member last answered
+
+	seen     history.Position // every member must show this before it is heeded
+	sought   history.Position // asked about by Holds, and not yet judged
+	restored error            // set from the loss of seen until a ready member has it
+
+	busyUntil time.Time     // the links ping until then, even with nothing to do
+	waiting   int           // calls in waitUntilLocked
 	changed   chan struct{} // if not nil, closed at the next news
-	stamp     time.Duration
-	heard     time.Time // from a member that is ready
-	zero      time.Time // cluster time 0 on the local monotonic clock; unset until a member is ready
 }
 
 // Connect returns once a member that is ready has answered. It keeps trying
-// until ctx ends, unless every member refuses for good.
+// until ctx ends, unless every member refuses permanently.
 func Connect(ctx context.Context, config Config) (*Sender, error) {
 	err := config.check()
 	if err == nil && config.PacketConn == nil {
@@ -82,26 +93,32 @@ func Connect(ctx context.Context, config Config) (*Sender, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Sender{config: config, key: make([]byte, wire.SenderKeySize), links: map[string]*link{}}
+	s := &Sender{config: config, key: make([]byte, wire.SenderKeySize)}
 	_, _ = rand.Read(s.key) // never fails
 	s.id = optdelivery.Sender(wire.Digest(s.key))
 	s.endpoint = transport.NewEndpoint(config.PacketConn, config.Identity, nil)
 	s.ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 
-	s.mu.Lock()
-	for _, addr := range config.Members {
-		s.connect(strings.TrimSpace(addr)).seed = true
-	}
-	err = s.waitUntil(ctx, func() bool { return !s.zero.IsZero() || s.refused() })
-	if s.zero.IsZero() {
-		err = fmt.Errorf("connect to the cluster: %w", errors.Join(err, s.problems()))
-	}
-	s.mu.Unlock()
-	if err != nil {
+	if err := s.start(ctx); err != nil {
 		_ = s.Close()
 		return nil, err
 	}
 	return s, nil
+}
+
+func (s *Sender) start(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, addr := range s.config.Members {
+		s.connectLocked(target{addr: strings.TrimSpace(addr)}).seed = true
+	}
+	hopeful := func(l *link) bool { return !transport.Lasting(l.problem) }
+	err := s.waitUntilLocked(ctx, func() bool { return !s.zero.IsZero() || !slices.ContainsFunc(s.links, hopeful) })
+	if s.zero.IsZero() {
+		return fmt.Errorf("connect to the cluster: %w", errors.Join(err, s.problemsLocked()))
+	}
+	s.stirLocked()
+	return err
 }
 
 func (c Config) check() error {
@@ -116,60 +133,6 @@ func (c Config) check() error {
 	return nil
 }
 
-func (s *Sender) refused() bool {
-	for _, l := range s.links {
-		if !transport.Lasting(l.problem) {
-			return false
-		}
-	}
-	return true
-}
-
-func (s *Sender) problems() error {
-	var errs []error
-	for _, addr := range slices.Sorted(maps.Keys(s.links)) {
-		switch l := s.links[addr]; {
-		case l.open:
-			errs = append(errs, fmt.Errorf("%s: no leader", addr))
-		case l.problem == nil || errors.Is(l.problem, context.DeadlineExceeded):
-			errs = append(errs, fmt.Errorf("%s: no answer", addr))
-		default:
-			errs = append(errs, fmt.Errorf("%s: %w", addr, l.problem))
-		}
-	}
-	return errors.Join(errs...)
-}
-
-// waitUntil is called, and returns, with s.mu held.
-func (s *Sender) waitUntil(ctx context.Context, done func() bool) error {
-	for !done() {
-		if s.ctx.Err() != nil {
-			return ErrClosed
-		} else if ctx.Err() != nil {
-			return ctx.Err()
-		}
-		if s.changed == nil {
-			s.changed = make(chan struct{})
-		}
-		changed := s.changed
-		s.mu.Unlock()
-		select {
-		case <-changed:
-		case <-ctx.Done():
-		case <-s.ctx.Done():
-		}
-		s.mu.Lock()
-	}
-	return nil
-}
-
-func (s *Sender) notify() {
-	if s.changed != nil {
-		close(s.changed)
-		s.changed = nil
-	}
-}
-
 // Send queues a message of at most 64 KiB for every member, and returns its
 // number. It waits only while 32,768 messages or 8 MiB are undelivered, so with a
 // ctx that has ended it never waits. The payload must not be changed afterwards.
@@ -182,46 +145,32 @@ func (s *Sender) Send(ctx context.Context, payload []byte) (seq uint64, err erro
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.waitUntil(ctx, func() bool { return len(s.window) < wire.WindowMessages && s.size < wire.WindowBytes }); errors.Is(err, ErrClosed) {
+	room := func() bool { return len(s.window) < wire.WindowMessages && s.size < wire.WindowBytes }
+	if err := s.waitUntilLocked(ctx, room); errors.Is(err, ErrClosed) {
 		return 0, err
 	} else if err != nil {
-		return 0, fmt.Errorf("the sender has its limit of %d messages or %d bytes undelivered: %w", wire.WindowMessages, wire.WindowBytes, err)
+		return 0, fmt.Errorf("the sender has its limit of %d messages or %d bytes undelivered: %w",
+			wire.WindowMessages, wire.WindowBytes, err)
 	}
+	s.stirLocked()
 	s.window = append(s.window, payload)
 	s.size += len(payload)
-	s.wake()
-	return s.delivered + uint64(len(s.window)), nil
-}
-
-// wake raises the leader's link last, since Go runs the last one woken first.
-func (s *Sender) wake() {
-	for _, l := range s.ordered {
-		if l != s.leader {
+	for _, l := range s.links {
+		if l.open && l != s.leader {
 			l.wake.Raise()
 		}
 	}
-	if s.leader != nil {
+	if s.leader != nil { // last, since Go runs the last one woken first
 		s.leader.wake.Raise()
 	}
+	return s.delivered + uint64(len(s.window)), nil
 }
 
 // Wait returns nil once the messages up to seq have been def-delivered.
 func (s *Sender) Wait(ctx context.Context, seq uint64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.waitUntil(ctx, func() bool { return s.delivered >= seq })
-}
-
-// Ready returns nil once a member that has a leader has answered within the last
-// 2 s. It is cheap if that is already so, and then ignores ctx.
-func (s *Sender) Ready(ctx context.Context) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	err := s.waitUntil(ctx, func() bool { return time.Since(s.heard) < transport.DeadAfter })
-	if err != nil && !errors.Is(err, ErrClosed) {
-		return fmt.Errorf("the cluster is out of reach: %w", errors.Join(err, s.problems()))
-	}
-	return err
+	return s.waitUntilLocked(ctx, func() bool { return s.delivered >= seq })
 }
 
 // Tell sends a direct message of at most 64 KiB to each member that is connected
@@ -229,8 +178,8 @@ func (s *Sender) Ready(ctx context.Context) error {
 func (s *Sender) Tell(payload []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, l := range s.ordered {
-		l.tell(payload)
+	for _, l := range s.links {
+		l.tellLocked(payload)
 	}
 }
 
@@ -238,9 +187,9 @@ func (s *Sender) Tell(payload []byte) {
 func (s *Sender) TellLeader(payload []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, l := range s.ordered {
+	for _, l := range s.links {
 		if s.leader == nil || l == s.leader {
-			l.tell(payload)
+			l.tellLocked(payload)
 		}
 	}
 }
@@ -261,7 +210,7 @@ func (s *Sender) Group() uint64 {
 func (s *Sender) Now() (estimate, stamp time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return time.Since(s.zero), s.stamp
+	return s.endpoint.Now().Sub(s.zero), s.stamp
 }
 
 // Close drops the connections. Messages that no member has received are lost.

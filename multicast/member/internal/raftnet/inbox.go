@@ -1,4 +1,4 @@
-package member
+package raftnet
 
 import (
 	"io"
@@ -6,28 +6,31 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// Consumer returns the calls of other members, after screen.
-func (t *raftTransport) Consumer() <-chan raft.RPC { return t.inbox }
+// Consumer returns the calls of other members, as Run passes them on.
+func (t *Transport) Consumer() <-chan raft.RPC { return t.inbox }
 
-// screen makes up for a follower's Raft, which checks a leader's calls against
+// Run passes calls on to r until the member stops.
+//
+// It makes up for a follower's Raft, which checks a leader's calls against
 // its log and overlooks its snapshot. If the log has lost or never had the entry
 // before an append, Raft turns the append down though the snapshot covers that
 // entry; the leader answers with a snapshot, and so on for ever.
-func (t *raftTransport) screen() {
+func (t *Transport) Run(r *raft.Raft) {
+	t.raft.Store(r)
 	for {
 		var rpc raft.RPC
 		select {
 		case rpc = <-t.NetworkTransport.Consumer():
-		case <-t.peers.ctx.Done():
+		case <-t.streams.ctx.Done():
 			return
 		}
 		switch req := rpc.Command.(type) {
 		case *raft.AppendEntriesRequest:
-			trimAppend(req, t.store.Covered())
+			trimAppend(req, t.streams.Covered())
 		case *raft.InstallSnapshotRequest:
 			// Raft would replace its state by the older one, or fail to find
 			// that, since only the newest snapshot is kept.
-			if r := t.raft.Load(); r != nil && req.Term == r.CurrentTerm() && req.LastLogIndex <= t.store.Covered() {
+			if req.Term == r.CurrentTerm() && req.LastLogIndex <= t.streams.Covered() {
 				_, err := io.Copy(io.Discard, rpc.Reader)
 				rpc.Respond(&raft.InstallSnapshotResponse{Term: req.Term, Success: err == nil}, err)
 				continue
@@ -35,7 +38,7 @@ func (t *raftTransport) screen() {
 		}
 		select {
 		case t.inbox <- rpc:
-		case <-t.peers.ctx.Done():
+		case <-t.streams.ctx.Done():
 			return
 		}
 	}
