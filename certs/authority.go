@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"net/url"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/names"
@@ -26,8 +25,8 @@ const (
 
 // Authority is a certificate authority for one cluster.
 type Authority struct {
-	certPEM, keyPEM []byte
-	pair            tls.Certificate
+	cert, key pemFile
+	pair      tls.Certificate
 }
 
 // NewAuthority makes a self-signed authority that is good for ten years.
@@ -43,32 +42,33 @@ func NewAuthority() (*Authority, error) {
 	if err != nil {
 		return nil, err
 	}
-	return parseAuthority(certPEM, keyPEM)
+	return parseAuthority(pemFile{caFile, certPEM}, pemFile{caKey, keyPEM})
 }
 
 // LoadAuthority reads ca.crt and ca.key from dir.
 func LoadAuthority(dir string) (*Authority, error) {
-	var texts [2][]byte
+	var files [2]pemFile
 	for i, name := range []string{caFile, caKey} {
 		var err error
-		if texts[i], err = readPEM(filepath.Join(dir, name)); err != nil {
+		if files[i], err = readPEM(filepath.Join(dir, name)); err != nil {
 			return nil, fmt.Errorf("read the authority: %w", err)
 		}
 	}
-	return parseAuthority(trimLines(texts[0]), trimLines(texts[1]))
+	return parseAuthority(files[0], files[1])
 }
 
-func parseAuthority(certPEM, keyPEM []byte) (*Authority, error) {
-	pair, err := tls.X509KeyPair(certPEM, keyPEM)
+func parseAuthority(cert, key pemFile) (*Authority, error) {
+	pair, err := keyPair(cert, key)
 	if err != nil {
 		return nil, fmt.Errorf("read the authority: %w", err)
 	}
-	return &Authority{certPEM: certPEM, keyPEM: keyPEM, pair: pair}, nil
+	cert.text, key.text = cert.trimmed(), key.trimmed()
+	return &Authority{cert: cert, key: key, pair: pair}, nil
 }
 
 // Save writes ca.crt and ca.key into dir, replacing any that exist.
 func (a *Authority) Save(dir string) error {
-	return errors.Join(save(dir, caKey, a.keyPEM, 0o600), save(dir, caFile, a.certPEM, 0o644))
+	return errors.Join(save(dir, caKey, a.key.text, 0o600), save(dir, caFile, a.cert.text, 0o644))
 }
 
 // Issue makes an identity with a fresh key. The name "*" allows any name. A
@@ -77,8 +77,12 @@ func (a *Authority) Issue(role Role, validFor time.Duration, holder ...string) (
 	if err := role.check(); err != nil {
 		return nil, err
 	}
+	subject := string(role)
+	if len(holder) > 0 {
+		subject += " " + holder[0]
+	}
 	template := &x509.Certificate{
-		Subject:     pkix.Name{CommonName: strings.TrimSpace(string(role) + " " + strings.Join(holder[:min(1, len(holder))], ""))},
+		Subject:     pkix.Name{CommonName: subject},
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
@@ -99,7 +103,7 @@ func (a *Authority) Issue(role Role, validFor time.Duration, holder ...string) (
 	if err != nil {
 		return nil, err
 	}
-	m, err := parse([3][]byte{a.certPEM, certPEM, keyPEM})
+	m, err := parse(a.cert, pemFile{"the new certificate", certPEM}, pemFile{"the new key", keyPEM})
 	if err != nil {
 		return nil, err
 	}
@@ -107,7 +111,9 @@ func (a *Authority) Issue(role Role, validFor time.Duration, holder ...string) (
 }
 
 // sign certifies a new key. With no parentKey, the new key signs for itself.
-func sign(template *x509.Certificate, life time.Duration, parent *x509.Certificate, parentKey crypto.PrivateKey) (certPEM, keyPEM []byte, err error) {
+func sign(
+	template *x509.Certificate, life time.Duration, parent *x509.Certificate, parentKey crypto.PrivateKey,
+) (certPEM, keyPEM []byte, err error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, nil, err

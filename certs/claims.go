@@ -44,8 +44,8 @@ func (c Claims) Allows(name string) bool {
 // may be repeated, and one that is refused holds up all that follow it.
 func (c Claims) covers(old Claims) error {
 	if c.Role != old.Role || slices.ContainsFunc(old.Names, func(name string) bool { return !c.Allows(name) }) {
-		return fmt.Errorf("the new certificate is for %s %q, and the one in use for %s %q: giving up a role or a name takes a restart",
-			c.Role, c.Names, old.Role, old.Names)
+		return fmt.Errorf("the new certificate is for %s %q, and the one in use for %s %q: "+
+			"giving up a role or a name takes a restart", c.Role, c.Names, old.Role, old.Names)
 	}
 	return nil
 }

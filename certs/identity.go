@@ -13,18 +13,12 @@
 package certs
 
 import (
-	"bytes"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
-	"time"
-
-	"github.com/optcommit/optcommit/internal/textfile"
 )
 
 const (
@@ -48,13 +42,6 @@ type Identity struct {
 	current *material
 }
 
-type material struct {
-	pem    [3][]byte // in the order of paths
-	roots  *x509.CertPool
-	pair   tls.Certificate
-	claims Claims
-}
-
 // Load reads ca.crt, tls.crt and tls.key from dir.
 func Load(dir string) (*Identity, error) {
 	return LoadFiles(filepath.Join(dir, caFile), filepath.Join(dir, certFile), filepath.Join(dir, keyFile))
@@ -76,94 +63,31 @@ func (id *Identity) Reload() error {
 	if id.paths == nil {
 		return nil
 	}
-	var pem [3][]byte
+	var files [3]pemFile
 	for i, path := range id.paths {
 		var err error
-		if pem[i], err = readPEM(path); err != nil {
+		if files[i], err = readPEM(path); err != nil {
 			return fmt.Errorf("read credentials: %w", err)
 		}
 	}
+	ca, cert, key := files[0], files[1], files[2]
 	id.mu.Lock()
 	defer id.mu.Unlock()
-	if c := id.current; c != nil && bytes.Equal(c.pem[0], pem[0]) && bytes.Equal(c.pem[1], pem[1]) && bytes.Equal(c.pem[2], pem[2]) {
+	old := id.current
+	if old != nil && old.ca.equal(ca) && old.cert.equal(cert) && old.key.equal(key) {
 		return nil
 	}
-	m, err := parse(pem)
-	if err == nil && id.current != nil {
-		err = m.claims.covers(id.current.claims)
-	}
+	m, err := parse(ca, cert, key)
 	if err != nil {
-		return fmt.Errorf("%s: %w", id.paths[1], err)
+		return err
+	}
+	if old != nil {
+		if err := m.claims.covers(old.claims); err != nil {
+			return cert.errorf("%w", err)
+		}
 	}
 	id.current = m
 	return nil
-}
-
-func readPEM(path string) ([]byte, error) {
-	text, err := textfile.Read(path)
-	if err == nil && !bytes.Contains(text, []byte("-----BEGIN ")) {
-		return nil, fmt.Errorf("%s is empty, or not in PEM", path)
-	}
-	return text, err
-}
-
-func parse(pem [3][]byte) (*material, error) {
-	m := &material{pem: pem, roots: x509.NewCertPool()}
-	if !m.roots.AppendCertsFromPEM(trimLines(pem[0])) {
-		return nil, errors.New("the authority's file holds no PEM certificate")
-	}
-	var err error
-	if m.pair, err = tls.X509KeyPair(trimLines(pem[1]), trimLines(pem[2])); err != nil {
-		return nil, err
-	}
-	leaf := m.pair.Leaf
-	if m.claims, err = ClaimsOf(leaf); err != nil {
-		return nil, err
-	}
-	if now := time.Now(); now.After(leaf.NotAfter) || now.Before(leaf.NotBefore) {
-		return nil, fmt.Errorf("certificate has expired or is not yet valid: it is good from %s to %s, and this machine's clock says %s",
-			leaf.NotBefore.Format(time.RFC3339), leaf.NotAfter.Format(time.RFC3339), now.UTC().Format(time.RFC3339))
-	}
-	opts := x509.VerifyOptions{Roots: m.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
-	for _, der := range m.pair.Certificate[1:] {
-		c, err := x509.ParseCertificate(der)
-		if err != nil {
-			return nil, err
-		}
-		opts.Intermediates.AddCert(c)
-	}
-	chains, err := leaf.Verify(opts)
-	if err != nil {
-		return nil, err
-	}
-	m.claims.NotAfter = lastDay(chains)
-	if m.claims.Role == RoleMember {
-		opts.DNSName, opts.KeyUsages = memberDNSName, []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
-		if _, err := leaf.Verify(opts); err != nil {
-			return nil, fmt.Errorf("a member's certificate must be good for a server named %s: %w", memberDNSName, err)
-		}
-	}
-	return m, nil
-}
-
-// lastDay is when the last chain breaks: an authority can expire before its leaf.
-func lastDay(chains [][]*x509.Certificate) (last time.Time) {
-	for _, chain := range chains {
-		end := slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
-		if end.After(last) {
-			last = end
-		}
-	}
-	return last
-}
-
-// trimLines forgives the indentation that PEM picks up when it is pasted.
-func trimLines(text []byte) []byte {
-	var out []byte
-	for line := range bytes.Lines(text) {
-		out = append(append(out, bytes.TrimSpace(line)...), '\n')
-	}
-	return out
 }
 
 // latest keeps the last valid material while a renewal is half written.
@@ -196,7 +120,8 @@ func (id *Identity) TLSConfig() *tls.Config {
 // Save writes ca.crt, tls.crt and tls.key into dir, replacing any that exist.
 func (id *Identity) Save(dir string) error {
 	m := id.latest()
-	return errors.Join(save(dir, caFile, m.pem[0], 0o644), save(dir, keyFile, m.pem[2], 0o600), save(dir, certFile, m.pem[1], 0o644))
+	return errors.Join(
+		save(dir, caFile, m.ca.text, 0o644), save(dir, keyFile, m.key.text, 0o600), save(dir, certFile, m.cert.text, 0o644))
 }
 
 // save replaces a file in one step, so that no reader sees half of it.

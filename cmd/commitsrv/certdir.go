@@ -1,12 +1,15 @@
 package main
 
 import (
+	"cmp"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
@@ -32,7 +35,8 @@ func (d certDir) hasAuthority() bool { return holdsAny(d.ca(), "ca.crt", "ca.key
 
 func (d certDir) makeAuthority() error {
 	if d.hasAuthority() {
-		return fmt.Errorf("%s already holds an authority, and a new one would not know its certificates: choose another --dir", d.ca())
+		return fmt.Errorf("%s already holds an authority, and a new one would not know its certificates: "+
+			"choose another --dir", d.ca())
 	}
 	authority, err := certs.NewAuthority()
 	if err != nil {
@@ -52,6 +56,7 @@ func holdsAny(dir string, files ...string) bool {
 }
 
 // reissue reads the old certificate without judging it, since it may have expired.
+// A life of 0 keeps the old one's.
 func reissue(authority *certs.Authority, dir string, life time.Duration) (*certs.Identity, error) {
 	chain, err := readCertificates(filepath.Join(dir, "tls.crt"))
 	if err != nil {
@@ -61,11 +66,12 @@ func reissue(authority *certs.Authority, dir string, life time.Duration) (*certs
 	if err != nil {
 		return nil, err
 	}
-	claims, err := certs.ClaimsOf(chain[0])
+	old := chain[max(0, slices.IndexFunc(chain, func(c *x509.Certificate) bool { return !c.IsCA }))]
+	claims, err := certs.ClaimsOf(old)
 	if err != nil {
 		return nil, err
 	}
-	identity, err := authority.Issue(claims.Role, life, claims.Names...)
+	identity, err := authority.Issue(claims.Role, cmp.Or(life, lifetime(old)), claims.Names...)
 	if err != nil {
 		return nil, err
 	}
@@ -74,15 +80,29 @@ func reissue(authority *certs.Authority, dir string, life time.Duration) (*certs
 			return identity, nil
 		}
 	}
-	return nil, errors.New("its ca.crt does not list the authority in --dir, so the cluster would refuse the new certificate")
+	return nil, errors.New("its ca.crt does not list the authority in --dir, " +
+		"so the cluster would refuse the new certificate")
 }
+
+// lifetime returns the time for which a certificate was issued. Package certs dates
+// its own back by an hour, and other authorities mostly issue whole days.
+func lifetime(c *x509.Certificate) time.Duration {
+	life := c.NotAfter.Sub(c.NotBefore).Round(time.Minute)
+	if life%day != 0 && life > time.Hour {
+		life -= time.Hour
+	}
+	return max(life, time.Minute)
+}
+
+// margins are the spaces around the lines of pasted PEM, which package certs accepts too.
+var margins = regexp.MustCompile(`(?m)^[\t\p{Zs}]+|[\t\p{Zs}]+$`)
 
 func readCertificates(path string) (all []*x509.Certificate, err error) {
 	text, err := textfile.Read(path)
 	if err != nil {
 		return nil, err
 	}
-	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+	for block, rest := pem.Decode(margins.ReplaceAll(text, nil)); block != nil; block, rest = pem.Decode(rest) {
 		if cert, err := x509.ParseCertificate(block.Bytes); err == nil {
 			all = append(all, cert)
 		}

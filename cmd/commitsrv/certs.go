@@ -17,35 +17,42 @@ import (
 
 // certsCmd is any one of the commands under certs.
 type certsCmd struct {
-	dir    certDir
-	days   int
-	stores []string
-	out    io.Writer
+	dir       certDir
+	days      int
+	daysGiven bool
+	stores    []string
+	out       io.Writer
 }
 
 func certsCommand() *cobra.Command {
 	c := new(certsCmd)
+	some := cobra.MinimumNArgs(1)
 	sub := func(use, short string, args cobra.PositionalArgs, run func([]string) error) *cobra.Command {
 		return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(cmd *cobra.Command, args []string) error {
-			c.out = cmd.OutOrStdout()
+			c.out, c.daysGiven = cmd.OutOrStdout(), cmd.Flags().Changed("days")
 			return run(args)
 		}}
 	}
 	issuing := func(role certs.Role, short string) *cobra.Command {
-		return sub(string(role)+" NAME...", short, cobra.MinimumNArgs(1), func(holders []string) error { return c.issue(role, holders) })
+		cmd := sub(string(role)+" NAME...", short, some, func(holders []string) error { return c.issue(role, holders) })
+		cmd.Flags().IntVar(&c.days, "days", defaultDays, "for how many days a certificate is good")
+		return cmd
 	}
-	ca := sub("ca", "Make the cluster's certificate authority, in DIR/ca", cobra.NoArgs, func([]string) error { return c.makeAuthority() })
+	ca := sub("ca", "Make the cluster's certificate authority, in DIR/ca", cobra.NoArgs,
+		func([]string) error { return c.makeAuthority() })
 	member := issuing(certs.RoleMember, "Issue a certificate to each member, in DIR/member/NAME")
 	admin := issuing(certs.RoleAdmin, "Issue a certificate to each operator, in DIR/admin/NAME")
 	participant := issuing(certs.RoleParticipant, "Issue a certificate to each application, in DIR/participant/NAME")
-	participant.Flags().StringSliceVar(&c.stores, "stores", nil, "participant `names` under which it may vote: '*' for any, '' to initiate only (default: NAME)")
-	renew := sub("renew DIRECTORY...", "Replace certificates and their keys, keeping role and names", cobra.MinimumNArgs(1), c.renew)
-	show := sub("show DIRECTORY...", "Check credentials or an authority, and print role, names and expiry", cobra.MinimumNArgs(1), c.show)
+	participant.Flags().StringSliceVar(&c.stores, "stores", nil,
+		"participant `names` under which it may vote: '*' for any, '' to initiate only (default: NAME)")
+	renew := sub("renew DIRECTORY...", "Replace certificates and their keys, keeping role, names and lifetime",
+		some, c.renew)
+	renew.Flags().IntVar(&c.days, "days", defaultDays, "for how many days a certificate is good (default: as before)")
+	renew.Flags().Lookup("days").DefValue = "0" // so that the help shows no number
+	show := sub("show DIRECTORY...", "Check credentials or an authority, and print role, names and expiry", some, c.show)
 	for _, cmd := range []*cobra.Command{ca, member, admin, participant, renew} {
-		cmd.Flags().StringVar((*string)(&c.dir), "dir", "certs", "the directory `DIR`, which holds the authority and what it issues")
-		if cmd != ca {
-			cmd.Flags().IntVar(&c.days, "days", defaultDays, "for how many days a certificate is good")
-		}
+		cmd.Flags().StringVar((*string)(&c.dir), "dir", "certs",
+			"the directory `DIR`, which holds the authority and what it issues")
 	}
 	return commandGroup("certs", "Make, renew and check certificates", ca, member, participant, admin, renew, show)
 }
@@ -106,8 +113,12 @@ func (c *certsCmd) renew(dirs []string) error {
 	if err != nil {
 		return err
 	}
+	var life time.Duration
+	if c.daysGiven {
+		life = time.Duration(c.days) * day
+	}
 	for _, dir := range dirs {
-		identity, err := reissue(authority, dir, time.Duration(c.days)*day)
+		identity, err := reissue(authority, dir, life)
 		if err == nil {
 			err = c.save(identity, dir)
 		}

@@ -39,15 +39,19 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
-		Use:               "commitsrv",
-		Short:             "Run and look after a replicated atomic commit service",
-		Version:           thisBuild().String(),
-		SilenceUsage:      true,
-		SilenceErrors:     true,
-		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
+		Use:           "commitsrv",
+		Short:         "Run and look after a replicated atomic commit service",
+		Version:       thisBuild().String(),
+		SilenceUsage:  true,
+		SilenceErrors: true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			printUnknownVariables(cmd)
+			return readEnvironment(cmd.Flags())
+		},
 	}
 	root.AddCommand(serveCommand(), devCommand(), certsCommand(), resolveCommand(), versionCommand())
-	root.AddCommand(statusCommand(), memberCommand(), leaderCommand(), txnCommand(), participantCommand(), recoverCommand())
+	root.AddCommand(statusCommand(), memberCommand(), leaderCommand(), txnCommand())
+	root.AddCommand(participantCommand(), recoverCommand())
 	root.Flags().Bool("version", false, "print the version") // Cobra's own would take -v too
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetFlagErrorFunc(withUsage)
@@ -77,7 +81,10 @@ func explainArgs(cmd *cobra.Command) {
 // commandGroup only holds other commands. Unlike a bare cobra.Command, it fails
 // on a misspelt one.
 func commandGroup(use, short string, commands ...*cobra.Command) *cobra.Command {
-	group := &cobra.Command{Use: use + " COMMAND", Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	group := &cobra.Command{
+		Use: use + " COMMAND", Short: short, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
 	group.AddCommand(commands...)
 	return group
 }

@@ -44,7 +44,10 @@ func memberCommand() *cobra.Command {
 		if !ok {
 			return errors.New("give the member's name and its address")
 		}
-		addr = withPort(addr, defaultPort)
+		addr, err := dialAddress(addr)
+		if err != nil {
+			return err
+		}
 		if err := o.AddMember(ctx, name, addr); err != nil {
 			return err
 		}

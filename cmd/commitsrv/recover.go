@@ -20,11 +20,13 @@ func recoverCommand() *cobra.Command {
 			"may lack decisions, so the transactions that were in flight are then in doubt,\n" +
 			"and keep their locks until \"commitsrv txn settle\". Read docs/repair.md first.",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			addr = withPort(addr, defaultPort)
+			addr, badAddr := dialAddress(addr)
 			host, _, _ := net.SplitHostPort(addr)
 			switch {
 			case dir == "" || addr == "":
 				return errors.New("give the survivor's --data-dir, and with --advertise the address at which it will be reached")
+			case badAddr != nil:
+				return fmt.Errorf("--advertise: %w", badAddr)
 			case net.ParseIP(host).IsUnspecified():
 				return fmt.Errorf("--advertise: others cannot reach %s", addr)
 			case !yes:

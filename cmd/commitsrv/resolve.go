@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strings"
 	"time"
@@ -42,7 +41,16 @@ It needs a participant certificate for NAME, and should connect as the
 application's database user. The password comes from --password-file, else from
 $` + passwordVariable + `, else from the URL.`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return r.run(cmd.Context(), cmd.ErrOrStderr()) },
+		// The warnings wait for the log.
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			log, err := r.logging.logger(cmd.ErrOrStderr())
+			if err != nil {
+				return err
+			}
+			logUnknownVariables(cmd, log)
+			return r.run(cmd.Context(), log)
+		},
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&r.participant, "participant", "", "`name` under which the application opens the database")
@@ -55,7 +63,7 @@ $` + passwordVariable + `, else from the URL.`,
 	return cmd
 }
 
-func (r *resolver) run(ctx context.Context, stderr io.Writer) error {
+func (r *resolver) run(ctx context.Context, log zerolog.Logger) error {
 	if r.participant == "" || r.database == "" {
 		return errors.New("resolve needs --participant and --database")
 	}
@@ -75,15 +83,12 @@ func (r *resolver) run(ctx context.Context, stderr io.Writer) error {
 	}
 	defer db.Close()
 
-	var config participantlib.Config
+	config := participantlib.Config{Logger: log}
 	if config.Members, config.Identity, err = r.cluster.load(); err != nil {
 		return err
 	}
 	if claims := config.Identity.Claims(); claims.Role != certs.RoleParticipant || !claims.Allows(r.participant) {
 		return fmt.Errorf("the certificate is for %s %q, and resolve needs one for participant %s", claims.Role, claims.Names, r.participant)
-	}
-	if config.Logger, err = r.logging.logger(stderr); err != nil {
-		return err
 	}
 	if err := r.serve(ctx, config, db); ctx.Err() == nil {
 		return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"os"
 
 	"github.com/spf13/cobra"
 
@@ -30,16 +31,21 @@ func serveCommand() *cobra.Command {
 
 Each setting comes from its flag, else its environment variable, else the key of
 the same name in the config file.`,
-		Example: "  commitsrv serve --name m1 --data-dir data --certs certs/member/m1 --peers m1=10.0.0.1,m2=10.0.0.2,m3=10.0.0.3",
-		Args:    cobra.NoArgs,
+		Example: "  commitsrv serve --name m1 --data-dir data --certs certs/member/m1 " +
+			"--peers m1=10.0.0.1,m2=10.0.0.2,m3=10.0.0.3",
+		Args: cobra.NoArgs,
+		// The warnings wait for the log, whose format may be in the config file.
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if err := c.complete(cmd.Flags()); err != nil {
+				printUnknownVariables(cmd)
 				return err
 			}
 			if c.config.Logger, err = c.log.logger(cmd.ErrOrStderr()); err != nil {
 				return err
 			}
 			c.config.Logger = c.config.Logger.With().Str("member", c.config.Name).Logger()
+			logUnknownVariables(cmd, c.config.Logger)
 			if err := c.run(cmd.Context()); err != nil {
 				c.config.Logger.Error().Err(err).Msg("member failed")
 				return errLogged
@@ -62,15 +68,18 @@ func (c *serveCmd) run(ctx context.Context) (err error) {
 	if name := c.config.PreferredLeader; name != "" && len(c.config.Peers) > 0 && c.config.Peers[name] == "" {
 		log.Warn().Msgf("the preferred leader, %s, is not among the peers", name)
 	}
+	if len(c.config.Peers) == 0 && !c.config.Join && os.Getenv("OPTCOMMIT_MEMBERS") != "" {
+		log.Warn().Msg("no peers are set: serve reads OPTCOMMIT_PEERS, and ignores OPTCOMMIT_MEMBERS")
+	}
 	var listener net.Listener
 	if c.http != "" {
 		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", c.http); err != nil {
-			return fmt.Errorf("http: %w (unless this member is running already, set http to another address, or to off)", err)
+			return fmt.Errorf("%w (set http to another address, or to off)", explainBind("http", err))
 		}
 	}
 	m, err := startMember(ctx, c.config, listener, c.pprof)
 	if err != nil {
-		return err
+		return explainBind("listen", err)
 	}
 	select {
 	case <-m.Done():

@@ -12,7 +12,6 @@ import (
 
 	"github.com/optcommit/optcommit/internal/decide"
 	"github.com/optcommit/optcommit/internal/names"
-	"github.com/optcommit/optcommit/internal/transport"
 )
 
 func (c *serveCmd) register(flags *pflag.FlagSet) {
@@ -21,17 +20,26 @@ func (c *serveCmd) register(flags *pflag.FlagSet) {
 	flags.StringVar(&c.config.Name, "name", "", "this member's `name`, as in its certificate")
 	flags.StringVar(&c.config.Dir, "data-dir", "", "`directory` for the log and snapshots")
 	flags.StringVar(&c.certDir, "certs", "", "`directory` that holds this member's ca.crt, tls.crt and tls.key")
-	flags.StringSliceVar(&c.peers, "peers", nil, "the founding `members`, this one included, as NAME=HOST[:PORT],...; none founds a cluster of one")
+	flags.StringSliceVar(&c.peers, "peers", nil,
+		"the founding `members`, this one included, as NAME=HOST[:PORT],...; none founds a cluster of one")
 	flags.BoolVar(&c.config.Join, "join", false, `found nothing, and wait for "commitsrv member add"`)
-	flags.StringVar(&c.config.Advertise, "advertise", "", "`address` at which others reach this member (default: its entry in --peers, or --listen)")
-	flags.StringVar(&c.config.Listen, "listen", "", "UDP `address` to bind (default: the advertised port on all interfaces, or 127.0.0.1:"+defaultPort+")")
-	flags.StringVar(&c.http, "http", "", "TCP `address` for health checks, metrics and the status page, or off (default: loopback, with the UDP port's number)")
+	flags.StringVar(&c.config.Advertise, "advertise", "",
+		"`address` at which others reach this member (default: its entry in --peers, or --listen)")
+	flags.StringVar(&c.config.Listen, "listen", "",
+		"UDP `address` to bind (default: the advertised port on all interfaces, or 127.0.0.1:"+defaultPort+")")
+	flags.StringVar(&c.http, "http", "",
+		"TCP `address` for health checks, metrics and the status page, or off "+
+			"(default: loopback, with the UDP port's number)")
 	flags.BoolVar(&c.pprof, "pprof", false, "serve /debug/pprof/ too")
-	flags.StringVar(&c.config.PreferredLeader, "preferred-leader", "", "`name` of the member that should lead whenever it is healthy")
-	flags.DurationVar(&c.config.ElectionTimeout, "election-timeout", 200*time.Millisecond, "silence after which a follower stands for election")
+	flags.StringVar(&c.config.PreferredLeader, "preferred-leader", "",
+		"`name` of the member that should lead whenever it is healthy")
+	flags.DurationVar(&c.config.ElectionTimeout, "election-timeout", 200*time.Millisecond,
+		"silence after which a follower stands for election")
 	flags.DurationVar(&c.config.VoteTimeout, "vote-timeout", 2*time.Second, "how long the leader waits for a missing vote")
-	flags.DurationVar(&c.config.Retention, "retention", decide.DefaultRetention, "how long after its deadline a commit can be asked about")
-	flags.IntVar(&c.config.MaxRetained, "max-retained", decide.DefaultMaxRetained, "outcomes past which retention is shortened")
+	flags.DurationVar(&c.config.Retention, "retention", decide.DefaultRetention,
+		"how long after its deadline a commit can be asked about")
+	flags.IntVar(&c.config.MaxRetained, "max-retained", decide.DefaultMaxRetained,
+		"outcomes past which retention is shortened")
 	flags.VisitAll(func(f *pflag.Flag) { fromEnvironment(flags, f.Name) })
 	c.log.register(flags, "info")
 }
@@ -75,48 +83,53 @@ func parsePeers(list []string) (map[string]string, error) {
 	peers := map[string]string{}
 	for _, item := range list {
 		name, addr, _ := strings.Cut(item, "=")
-		name, addr = strings.TrimSpace(name), withPort(addr, defaultPort)
+		name = strings.TrimSpace(name)
+		addr, err := dialAddress(addr)
 		switch {
 		case strings.TrimSpace(item) == "":
 		case addr == "":
 			return nil, fmt.Errorf("peers: %q is not NAME=HOST[:PORT]", item)
 		case peers[name] != "":
 			return nil, fmt.Errorf("peers: %s is listed twice", name)
+		case err != nil:
+			return nil, fmt.Errorf("peers: %w", err)
 		default:
-			if err := transport.CheckAddress(addr); err != nil {
-				return nil, fmt.Errorf("peers: %w", err)
-			}
 			peers[name] = addr
 		}
 	}
 	return peers, nil
 }
 
-func (c *serveCmd) completeAddresses() error {
-	c.config.Advertise = withPort(c.config.Advertise, defaultPort)
+func (c *serveCmd) completeAddresses() (err error) {
+	if c.config.Advertise = strings.TrimSpace(c.config.Advertise); c.config.Advertise != "" {
+		if c.config.Advertise, err = dialAddress(c.config.Advertise); err != nil {
+			return fmt.Errorf("advertise: %w", err)
+		}
+	}
 	advertised := cmp.Or(c.config.Advertise, c.config.Peers[c.config.Name])
 	if advertised == "" && c.config.Listen == "" && c.config.Join {
 		return errors.New("join needs advertise: the address at which the cluster will reach this member")
 	}
 	advertised = cmp.Or(advertised, "127.0.0.1:"+defaultPort)
-	host, port, err := net.SplitHostPort(advertised)
-	if err != nil {
-		return fmt.Errorf("advertise: %w", transport.CheckAddress(advertised))
-	}
+	host, port, _ := net.SplitHostPort(advertised)
 	if host != "localhost" && !net.ParseIP(host).IsLoopback() {
 		host = "" // the advertised address may be that of a NAT
 	}
-	c.config.Listen = withPort(cmp.Or(c.config.Listen, net.JoinHostPort(host, port)), port)
-	if host, port, err = net.SplitHostPort(c.config.Listen); err != nil {
+	if c.config.Listen, err = bindAddress(cmp.Or(c.config.Listen, net.JoinHostPort(host, port)), port); err != nil {
 		return fmt.Errorf("listen: %w", err)
 	}
-	if !net.ParseIP(host).IsLoopback() {
+	if host, port, _ = net.SplitHostPort(c.config.Listen); !net.ParseIP(host).IsLoopback() {
 		host = "127.0.0.1"
 	}
-	if strings.EqualFold(c.http, "off") || c.http == "false" {
+	switch strings.ToLower(strings.TrimSpace(c.http)) {
+	case "off", "false":
 		c.http = ""
-	} else {
-		c.http = withPort(cmp.Or(c.http, host), port)
+	case "on", "true", "yes", "no", "none":
+		return fmt.Errorf("http is %q: want an address, or off; it is on by default", c.http)
+	default:
+		if c.http, err = bindAddress(cmp.Or(c.http, host), port); err != nil {
+			return fmt.Errorf("http: %w", err)
+		}
 	}
 	if c.pprof && c.http == "" {
 		return errors.New("pprof needs http, which is off")

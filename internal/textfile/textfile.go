@@ -15,6 +15,9 @@ import (
 // maxBytes keeps a wrong path, such as a device's, from filling the memory.
 const maxBytes = 1 << 20
 
+// ErrNotText means that a file is binary.
+var ErrNotText = errors.New("this is not text in UTF-8 or UTF-16")
+
 // Read returns a small file's text as UTF-8, with no byte-order mark and with
 // "\n" line ends. Its errors name the file.
 func Read(path string) ([]byte, error) {
@@ -51,7 +54,7 @@ func decode(raw []byte) ([]byte, error) {
 		return nil, fmt.Errorf("decode text: %w", err)
 	}
 	if bytes.IndexByte(text, 0) >= 0 {
-		return nil, errors.New("this is not text in UTF-8 or UTF-16")
+		return nil, ErrNotText
 	}
 	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
 	return bytes.ReplaceAll(text, []byte("\r"), []byte("\n")), nil
