@@ -56,9 +56,18 @@ func TestEveryHopIsDelayed(t *testing.T) {
 }
 
 func TestEveryKindOfFaultIsSurvived(t *testing.T) {
-	r := run(t, "--faults all --fault-interval 1s --duration 9s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
-	if r.Faults != 9 || len(r.FaultsByKind) != 9 {
+	r := run(t, "--faults all --fault-interval 1s --duration 10s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
+	if r.Faults != 10 || len(r.FaultsByKind) != 10 {
 		t.Errorf("%+v", r)
+	}
+}
+
+func TestIdleClientsAreConnectedAndMeasured(t *testing.T) {
+	r := run(t, steady+"20 --workload null --clients 4 --idle-clients 3 --idle-time 500ms")
+	for _, name := range []string{"member1", "member2", "member3", "idle-clients"} {
+		if r.IdleCores[name] <= 0 {
+			t.Errorf("%s has no cost among %v", name, r.IdleCores)
+		}
 	}
 }
 

@@ -102,6 +102,7 @@ type result struct {
 	LockHold     struct{ P50, P99 float64 } `json:"lock_hold_ms"`
 	Compared     int                        `json:"members_compared"`
 	Elections    int
+	IdleCores    map[string]float64             `json:"idle_cores"`
 	FaultsByKind map[string]struct{ Count int } `json:"faults_by_kind"`
 }
 

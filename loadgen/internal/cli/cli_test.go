@@ -34,6 +34,9 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 		"run --store postgres --mode chain":                 "cannot lend",
 		"run --store mixed --workload hotspot --mode eager": "cannot lend",
 		"run --certs somewhere":                             "--cluster",
+		"run --idle-clients -1":                             "must not be negative",
+		"run --idle-clients 4096":                           "at most 4090",
+		"run --idle-clients 1 --mode 3pc":                   "need members",
 		"run --save cli.go/below":                           "--save",
 
 		"run --mode 3pc --workload null":             "--workload null",

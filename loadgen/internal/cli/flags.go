@@ -41,9 +41,14 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	f.StringVar(&s.Store, "store", s.Store, strings.Join(settings.Stores, ", "))
 	f.StringArrayVar(&s.PostgresURLs, "postgres", nil, "existing database, as a `URL` postgres://USER@HOST:PORT/DATABASE;\nmay be repeated (default: throwaway servers)")
 	f.StringArrayVar(&s.MySQLURLs, "mysql", nil, "the same, as a `URL` mysql://USER@HOST:PORT/DATABASE")
-	f.StringSliceVar(&kinds, "faults", nil, "all, or `kinds` from kill-leader, kill-member, kill-participant,\nkill-initiator, kill-all, pause, partition, loss, lose-votes, kill-database")
+	f.StringSliceVar(&kinds, "faults", nil, "all, or `kinds` from kill-leader, kill-member, kill-participant,\n"+
+		"kill-initiator, kill-all, pause, partition, loss, throttle, lose-votes,\nkill-database")
 	duration(&s.FaultInterval, "fault-interval", "time from one fault to the next")
 	f.BoolVar(&s.Processes, "processes", false, "give every party its own process, as --faults does")
+	f.IntVar(&s.IdleClients, "idle-clients", 0,
+		"connect this many more clients, each with a kv store, and give them no work")
+	duration(&s.IdleTime, "idle-time", "before the load, rest this long, and then measure idle processes for as\n"+
+		"long again (default 20s with --idle-clients)")
 	f.IntVar(&s.Members, "members", 0, "size of the cluster: 1, 3 or 5 (default 3)")
 	duration(&s.Timeout, "timeout", "limit on each attempt (default 10s, or 3s with --faults)")
 	duration(&s.ElectionTimeout, "election-timeout", "silence after which members replace a leader (default: the server's)")

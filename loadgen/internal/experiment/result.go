@@ -38,6 +38,8 @@ type Result struct {
 	Elections        uint64       `json:"elections"`
 	Heap             []HeapSample `json:"live_heap"`
 
+	IdleCores map[string]float64 `json:"idle_cores,omitempty"` // by process
+
 	FaultCount   int                            `json:"faults"`
 	FaultsByKind map[faults.Kind]faults.Summary `json:"faults_by_kind,omitempty"`
 	FaultLog     []faults.Event                 `json:"fault_log,omitempty"`

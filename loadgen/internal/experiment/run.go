@@ -127,6 +127,9 @@ func (r *run) leave(parent context.Context, early bool) (err error) {
 }
 
 func (r *run) drive(ctx context.Context) error {
+	if err := r.measureIdle(ctx); err != nil {
+		return err
+	}
 	if err := r.system.Drive(ctx); err != nil {
 		return err
 	}

@@ -108,7 +108,7 @@ func strike(ctx context.Context, cutShort <-chan struct{}, t Target, f Fault, vi
 		switch f.Kind {
 		case Pause:
 			return t.Freeze(victims[0], broken)
-		case Partition, Loss:
+		case Partition, Loss, Throttle:
 			var filter network.Filter
 			if broken {
 				filter = f.Filter

@@ -25,12 +25,16 @@ const (
 	Pause           Kind = "pause"
 	Partition       Kind = "partition"
 	Loss            Kind = "loss"
+	Throttle        Kind = "throttle"
 	LoseVotes       Kind = "lose-votes" // the leader dies with a voter, and no follower has the votes
 	KillDatabase    Kind = "kill-database"
 )
 
 // Kinds lists every kind.
-var Kinds = []Kind{KillLeader, KillMember, KillParticipant, KillInitiator, KillAll, Pause, Partition, Loss, LoseVotes, KillDatabase}
+var Kinds = []Kind{
+	KillLeader, KillMember, KillParticipant, KillInitiator, KillAll,
+	Pause, Partition, Loss, Throttle, LoseVotes, KillDatabase,
+}
 
 // Choose returns the named kinds. unfit says why a kind does not apply to this
 // run: "all" leaves such a kind out, and naming it is an error.
@@ -124,6 +128,11 @@ func draw(kind Kind, longest time.Duration, rng *rand.Rand) Fault {
 	case Loss:
 		f.Role, f.Lasts = Everybody, longest
 		f.Filter = network.Filter{Out: true, Loss: 0.05 + 0.25*rng.Float64()}
+	case Throttle:
+		f.Role, f.Lasts = oneOf(Leader, Leader, Follower, Participant, Initiator, Everybody), longest
+		way := rng.IntN(4)
+		f.Filter = network.Filter{In: way != 0, Out: way != 1, BitsPerSecond: 250_000 << rng.IntN(6)}
+		f.Filter.Queue = []time.Duration{20 * time.Millisecond, time.Second}[rng.IntN(2)] // shallow or bloated
 	}
 	return f
 }

@@ -1,7 +1,7 @@
-// Package network puts delay, partitions and loss between the parties of a run.
-// Packets travel over real loopback sockets. The sender holds each one back for
-// the delay, and calls between initiators and participants wait on the same
-// [Line], so that a hop costs the same whichever way a protocol takes it.
+// Package network puts delay, partitions, loss and narrow links between the parties
+// of a run. Packets travel over real loopback sockets. The sender holds each one
+// back for the delay, and calls between initiators and participants wait on the
+// same [Line], so that a hop costs the same whichever way a protocol takes it.
 package network
 
 import (
@@ -24,11 +24,15 @@ type Layout struct {
 	Filtered     bool // faults may call SetFilter
 }
 
-// Filter says which packets of one process are lost. The zero value loses none.
+// Filter says which packets of one process are lost or held up. The zero value
+// passes all.
 type Filter struct {
 	In, Out     bool    // the directions that are affected
 	MembersOnly bool    // spare the traffic with initiators and participants
 	Loss        float64 // the share that is lost; 1 is a partition
+
+	BitsPerSecond int64         // the bandwidth of each direction; 0 is no limit
+	Queue         time.Duration // a packet that would wait longer for its turn is lost
 }
 
 // Network is one process's part of the network.
@@ -37,6 +41,8 @@ type Network struct {
 	layout Layout
 	meter  *measure.Meter
 	filter atomic.Pointer[Filter]
+
+	in, out bottleneck
 }
 
 // New returns a network that counts in m. Close it after its sockets.
@@ -66,6 +72,7 @@ func Port(a net.Addr) int { return a.(*net.UDPAddr).Port }
 func (n *Network) Attach(udp *net.UDPConn) net.PacketConn {
 	c := &conn{PacketConn: udp, udp: udp, net: n, member: n.isMember(udp.LocalAddr())}
 	if n.layout.Filtered || n.layout.Delay > 0 || c.member && n.layout.ReplicaDelay > 0 {
+		c.passed = make(chan packet, maxPassed)
 		return c
 	}
 	return udp
@@ -91,37 +98,65 @@ type conn struct {
 	udp    *net.UDPConn
 	net    *Network
 	member bool
+	passed chan packet // received, through the bottleneck, and not yet read
 }
+
+const maxPassed = 1024
 
 func (c *conn) SetReadBuffer(n int) error  { return c.udp.SetReadBuffer(n) }
 func (c *conn) SetWriteBuffer(n int) error { return c.udp.SetWriteBuffer(n) }
 
-func (c *conn) loses(f *Filter, peer net.Addr) bool {
-	return (!f.MembersOnly || c.net.isMember(peer)) && rand.Float64() < f.Loss
+// pass returns how long f holds a packet up in one direction, or false if it is lost.
+func (c *conn) pass(f *Filter, affected bool, b *bottleneck, peer net.Addr, size int) (time.Duration, bool) {
+	switch {
+	case !affected || f.MembersOnly && !c.net.isMember(peer):
+		return 0, true
+	case rand.Float64() < f.Loss:
+		return 0, false
+	case f.BitsPerSecond == 0:
+		return 0, true
+	}
+	return b.admit(f, size)
 }
 
 func (c *conn) ReadFrom(p []byte) (int, net.Addr, error) {
 	for {
+		select {
+		case held := <-c.passed:
+			return copy(p, held.data), held.from, nil
+		default:
+		}
 		n, from, err := c.udp.ReadFrom(p)
-		if f := c.net.filter.Load(); err != nil || !f.In || !c.loses(f, from) {
+		if err != nil {
 			return n, from, err
+		} else if n == 0 { // from holdBack
+			continue
+		}
+		f := c.net.filter.Load()
+		if wait, ok := c.pass(f, f.In, &c.net.in, from, n); wait > 0 {
+			c.holdBack(wait, p[:n], from)
+		} else if ok {
+			return n, from, nil
 		}
 	}
 }
 
 func (c *conn) WriteTo(p []byte, to net.Addr) (int, error) {
 	c.net.meter.Packets.Add(1)
-	if f := c.net.filter.Load(); f.Out && c.loses(f, to) {
+	f := c.net.filter.Load()
+	delay, ok := c.pass(f, f.Out, &c.net.out, to, len(p))
+	switch {
+	case !ok:
 		return len(p), nil
-	}
-	delay := c.net.layout.Delay
-	if c.member && c.net.isMember(to) {
-		delay = c.net.layout.ReplicaDelay
+	case c.member && c.net.isMember(to):
+		delay += c.net.layout.ReplicaDelay
+	default:
+		delay += c.net.layout.Delay
 	}
 	if delay == 0 {
 		return c.udp.WriteTo(p, to)
 	}
-	packet := bytes.Clone(p)
-	c.net.After(delay, func() { _, _ = c.udp.WriteTo(packet, to) }) // a failure is a lost packet
+	data := bytes.Clone(p)
+	c.net.After(delay, func() { _, _ = c.udp.WriteTo(data, to) }) // a failure is a lost packet
 	return len(p), nil
 }

@@ -2,6 +2,7 @@ package network
 
 import (
 	"net"
+	"strconv"
 	"testing"
 	"time"
 
@@ -80,4 +81,33 @@ func TestFilterCutsOnlyWhatItNames(t *testing.T) {
 	nets[0].SetFilter(Filter{In: true, Loss: 1})
 	send(t, c[0], c[1], "one way")
 	expect(t, c[1], "one way")
+}
+
+func TestThrottlePacesEitherDirection(t *testing.T) {
+	const packets, each = 10, 8 * time.Millisecond // one byte at 1,000 bit/s
+	for throttled, f := range []Filter{{Out: true}, {In: true}} {
+		nets, c := parties(t, Layout{Filtered: true})
+		f.BitsPerSecond, f.Queue = 1000, time.Minute
+		nets[throttled].SetFilter(f)
+		start := time.Now()
+		for i := range packets {
+			send(t, c[0], c[1], strconv.Itoa(i))
+		}
+		for i := range packets {
+			expect(t, c[1], strconv.Itoa(i))
+		}
+		if took := time.Since(start); took < packets*each {
+			t.Errorf("%+v passed %d packets in %v", f, packets, took)
+		}
+	}
+}
+
+func TestThrottleLosesWhatOverflowsItsQueue(t *testing.T) {
+	var b bottleneck
+	f := &Filter{BitsPerSecond: 8, Queue: 150 * time.Minute}
+	for i, want := range []bool{true, true, true, false} {
+		if wait, ok := b.admit(f, 3600); ok != want || ok && wait.Round(time.Hour) != time.Duration(i+1)*time.Hour {
+			t.Errorf("packet %d, of an hour each: waits %v, admitted %v", i+1, wait, ok)
+		}
+	}
 }

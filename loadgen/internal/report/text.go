@@ -42,6 +42,12 @@ func Text(w io.Writer, r *experiment.Result) error {
 	} else if r.Delay+r.ReplicaDelay > 0 {
 		row("delay", "%v, and %v between members (median overshoot %.2f ms)", r.Delay, r.ReplicaDelay, r.DelayError.P50.Float())
 	}
+	if r.IdleCores != nil {
+		row("idle", "%d more clients; cores used in %v with no load:", r.IdleClients, r.IdleTime)
+		for _, name := range slices.Sorted(maps.Keys(r.IdleCores)) {
+			row("  "+name, "%.3f", r.IdleCores[name])
+		}
+	}
 	row("committed", "%d, %.1f a second; the least of any client %d", r.Committed, r.TPS, r.LeastCommits)
 	row("aborted", "%d%s", r.Aborted, reasons(r.AbortReasons))
 	row("unknown", "%d", r.Unknown)

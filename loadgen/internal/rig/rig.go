@@ -124,6 +124,9 @@ func (r *rig) assign() {
 		}
 		n.load = traffic.Load{Workload: s.Spec, First: first, Count: next - first, Rate: s.Rate / float64(shares), Seed: s.Seed}
 	}
+	if s.IdleClients > 0 {
+		add(idleNode)
+	}
 }
 
 func (r *rig) Drive(ctx context.Context) error {

@@ -4,6 +4,7 @@ package rig
 
 import (
 	"context"
+	"time"
 
 	"github.com/optcommit/optcommit/internal/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
@@ -44,6 +45,8 @@ type System interface {
 	Term(ctx context.Context) (uint64, error)
 	// LiveHeap returns the largest live heap of a process that holds a member or a site.
 	LiveHeap() uint64
+	// ProcessorTimes returns the processor time that each process has used.
+	ProcessorTimes(ctx context.Context) (map[string]time.Duration, error)
 
 	// Close stops everything. After a failure it may first log what it can.
 	Close(failed bool) error
@@ -55,7 +58,11 @@ func Start(ctx context.Context, env Env) (System, error) {
 		env.Sink = &lastCommits{Sink: env.Sink, ids: map[int][]string{}}
 	}
 	r := &rig{env: env}
-	if err := r.start(ctx); err != nil {
+	err := r.start(ctx)
+	if err == nil {
+		err = r.addIdleClients(ctx)
+	}
+	if err != nil {
 		_ = r.Close(false) // err is the cause
 		return nil, err
 	}

@@ -29,7 +29,7 @@ func (r *rig) Parties(ctx context.Context, role faults.Role) (names []string, er
 			faults.Follower:    n.isMember() && n.name != leader,
 			faults.Participant: n.isParticipant(),
 			faults.Initiator:   n.isInitiator(),
-			faults.Everybody:   true,
+			faults.Everybody:   n.name != idleNode,
 		}
 		if has[role] {
 			names = append(names, n.name)

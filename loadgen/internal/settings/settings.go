@@ -36,8 +36,10 @@ var (
 const (
 	maxClients    = 100_000
 	maxSQLClients = 1000
-	maxDelay      = measure.Millis(time.Second)
-	maxTimeout    = measure.Millis(5 * time.Minute)
+	// maxConnected is the members' limit of clients, idle ones and loadgen's own.
+	maxConnected = 4096
+	maxDelay     = measure.Millis(time.Second)
+	maxTimeout   = measure.Millis(5 * time.Minute)
 )
 
 // Settings describe a run. Where a comment names a default, zero stands for it.
@@ -63,6 +65,9 @@ type Settings struct {
 	ElectionTimeout measure.Millis `json:"election_timeout_ms"` // the server's
 	Retention       measure.Millis `json:"retention_ms"`        // the server's
 	MaxDepth        int            `json:"max_depth"`           // the store's
+
+	IdleClients int            `json:"idle_clients"`
+	IdleTime    measure.Millis `json:"idle_time_ms"` // 20 s with idle clients
 
 	Faults        []faults.Kind  `json:"fault_kinds"`
 	FaultInterval measure.Millis `json:"fault_interval_ms"`
@@ -107,10 +112,14 @@ func (s *Settings) Complete() error {
 		s.Processes, s.Timeout = true, cmp.Or(s.Timeout, measure.Millis(3*time.Second))
 	}
 	s.Timeout = cmp.Or(s.Timeout, measure.Millis(10*time.Second))
-	if err := cmp.Or(s.checkRanges(), s.Spec.Complete(s.Clients), s.completeReference(), s.checkCombination()); err != nil {
+	if s.IdleClients > 0 {
+		s.IdleTime = cmp.Or(s.IdleTime, measure.Millis(20*time.Second))
+	}
+	s.Processes = s.Processes || s.IdleTime > 0 // the system tells the cost of a process only
+	err := cmp.Or(s.checkRanges(), s.Spec.Complete(s.Clients), s.completeReference(), s.checkIdle(), s.checkCombination())
+	if err != nil {
 		return err
 	}
-	var err error
 	if s.Faults, err = faults.Choose(s.Faults, s.unfitFaults()); len(s.Faults) > 0 && s.Duration < s.FaultInterval {
 		return errors.New("--duration is shorter than --fault-interval, so no fault would be injected")
 	}
@@ -149,6 +158,20 @@ func (s *Settings) checkRanges() error {
 		return errors.New("--members must be 1, 3 or 5")
 	case time.Duration(s.FaultInterval) < 100*time.Millisecond:
 		return errors.New("--fault-interval must be at least 100ms")
+	}
+	return nil
+}
+
+func (s *Settings) checkIdle() error {
+	own := s.Participants + s.InitiatorCount() + 1 // the last asks about outcomes
+	switch {
+	case s.IdleClients < 0 || s.IdleTime < 0:
+		return errors.New("--idle-clients and --idle-time must not be negative")
+	case s.IdleTime > 0 && (s.Cluster != nil || s.Reference()):
+		return errors.New("--idle-clients and --idle-time need members that loadgen starts itself")
+	case s.IdleClients > max(0, maxConnected-own):
+		return fmt.Errorf("--idle-clients must be at most %d: a member takes %d clients, and this run has %d of its own",
+			maxConnected-own, maxConnected, own)
 	}
 	return nil
 }
