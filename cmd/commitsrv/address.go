@@ -42,7 +42,10 @@ func bindAddress(written, port string) (string, error) {
 // withPort completes a host name or an IP address that has no port.
 func withPort(addr, port string) string {
 	addr = strings.TrimSpace(addr)
-	host := strings.TrimSuffix(strings.TrimPrefix(addr, "["), "]")
+	host := addr
+	if strings.HasPrefix(addr, "[") && strings.HasSuffix(addr, "]") {
+		host = addr[1 : len(addr)-1]
+	}
 	if _, err := netip.ParseAddr(host); err == nil || addr != "" && !strings.Contains(addr, ":") {
 		return net.JoinHostPort(host, port)
 	}
