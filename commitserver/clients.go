@@ -2,18 +2,19 @@ package commitserver
 
 import (
 	"fmt"
-	"time"
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/decide"
+	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/multicast/member"
+	"github.com/optcommit/optcommit/optdelivery"
 )
 
-// resendAfter leaves a branch's own process time to acknowledge a commit.
-const resendAfter = 500 * time.Millisecond
+// presentWithin allows for a few lost pings.
+const presentWithin = 6 * transport.PingInterval
 
 // clients completes the multicast application with what faces its senders.
 type clients struct {
@@ -80,8 +81,11 @@ func (r clients) Direct(from member.Client, payload []byte) error {
 		}
 		return r.desk.Take(from, q.Admin)
 	}
-	if len(q.Txns) > txn.MaxRefs {
-		return fmt.Errorf("a query has %d IDs: %w is %d", len(q.Txns), wire.ErrLimit, txn.MaxRefs)
+	if n := max(len(q.Txns), len(q.Processes)); n > txn.MaxRefs {
+		return fmt.Errorf("a query has %d IDs: %w is %d", n, wire.ErrLimit, txn.MaxRefs)
+	}
+	if len(q.Processes) > 0 {
+		r.member.Reply(from.Sender, wire.Append(nil, &wire.Notice{Presence: r.presence(q.Processes)}))
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -90,20 +94,49 @@ func (r clients) Direct(from member.Client, payload []byte) error {
 		if err != nil {
 			return fmt.Errorf("%w: query: %w", wire.ErrMalformed, err)
 		}
-		if n := (txn.Notice{Txn: id, Answer: r.decided.Answer(id)}); n.Verdict != txn.Pending && id.Cluster() == r.member.Group() {
+		n := txn.Notice{Txn: id, Answer: r.decided.Answer(id)}
+		if n.Verdict != txn.Pending && id.Cluster() == r.member.Group() {
 			r.member.Reply(from.Sender, n.Encode())
 		}
 	}
-	if q.Participant != "" {
-		if err := actsAs(from.Claims, q.Participant); err != nil {
-			return err
-		}
-		standing := &wire.Standing{Participant: q.Participant, Store: q.Store, Binding: r.decided.Binding(q.Participant, q.Store)}
-		if standing.Binding == wire.Binding_BINDING_BOUND {
-			r.desk.Heard(q.Store)
-			standing.Owed = txn.EncodeRefs(r.decided.Owed(q.Participant, resendAfter))
-		}
-		r.member.Reply(from.Sender, wire.Append(nil, &wire.Notice{Standing: standing}))
+	if q.Participant == "" {
+		return nil
 	}
+	return r.tellStandingLocked(from, q)
+}
+
+func (r clients) tellStandingLocked(from member.Client, q *wire.Query) error {
+	if err := actsAs(from.Claims, q.Participant); err != nil {
+		return err
+	}
+	bound := r.decided.Binding(q.Participant, q.Store) == wire.Binding_BINDING_BOUND
+	if bound {
+		r.desk.Heard(q.Store)
+		r.subscribeLocked(from.Sender, q)
+	}
+	if q.Subscribe && !r.leading {
+		return nil // it tells a follower only in case that becomes the leader
+	}
+	standing := r.standingLocked(q.Participant, q.Store)
+	if bound {
+		standing.Owed = txn.EncodeRefs(r.decided.Owed(q.Participant, resendAfter, txn.MaxRefs))
+	}
+	r.member.Reply(from.Sender, wire.Append(nil, &wire.Notice{Standing: standing}))
 	return nil
+}
+
+// presence sorts processes into those that this member has just heard from, those
+// that it has given up, and those of which it cannot yet say.
+func (r clients) presence(processes []uint64) *wire.Presence {
+	p := new(wire.Presence)
+	for _, process := range processes {
+		sender := optdelivery.Sender(process)
+		switch silence, connected := r.member.Silence(sender), r.member.Connected(sender); {
+		case connected && silence < presentWithin:
+			p.Present = append(p.Present, process)
+		case !connected && silence >= transport.DeadAfter:
+			p.Gone = append(p.Gone, process)
+		}
+	}
+	return p
 }

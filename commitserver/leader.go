@@ -22,7 +22,12 @@ const (
 // coordinate does what a leader does by the clock. It only ever makes requests.
 func (s *Server) coordinate(ctx context.Context) {
 	_ = s.Ready(ctx) // which starts the count, even if nobody else asks
-	for transport.Sleep(ctx, sweepInterval) {
+	for sweeps := 1; transport.Sleep(ctx, sweepInterval); sweeps++ {
+		s.rules.wakeSleepers()
+		if sweeps%50 == 0 {
+			s.rules.expireSubscriptions()
+			s.warnOfRetention()
+		}
 		for _, c := range s.rules.sweep(s.config) {
 			if err := s.member.Submit(c.Encode()); err != nil {
 				s.config.Logger.Warn().Err(err).Msg("request not submitted")
@@ -35,27 +40,41 @@ func (s *Server) coordinate(ctx context.Context) {
 func (r *rules) sweep(config Config) []*txn.Command {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.ahead == nil {
+	if r.optimistic == nil {
 		return nil
 	}
 	state := r.decided.Summary()
-	requests, prepares := r.ahead.Overdue(state.Now+time.Since(r.advancedAt), decide.Patience{
+	requests, prepares := r.optimistic.Overdue(r.nowLocked(), decide.Patience{
 		Since: r.since, VoteTimeout: config.VoteTimeout,
 		Connected: func(p txn.Process) bool { return r.member.Connected(optdelivery.Sender(p)) },
 	})
-	r.send(prepares)
+	r.sendLocked(prepares)
 	if state.Retention != config.Retention || state.MaxRetained != config.MaxRetained {
-		requests = append(requests, &txn.Command{Op: txn.OpSettings, Retention: config.Retention, MaxRetained: config.MaxRetained})
+		settings := &txn.Command{Op: txn.OpSettings, Retention: config.Retention, MaxRetained: config.MaxRetained}
+		requests = append(requests, settings)
 	}
 	return requests
 }
 
-// favour hands leadership to the preferred member.
-func (s *Server) favour(ctx context.Context) {
+// warnOfRetention reports that the cap on retained commits has cut retention to almost
+// nothing. A commit is kept until its deadline, so long timeouts can fill the cap.
+func (s *Server) warnOfRetention() {
+	var state decide.Summary
+	s.rules.read(func(m *decide.Machine) { state = m.Summary() })
+	if state.Commits > state.MaxRetained {
+		s.rules.warnings.Warn().Int("commits", state.Commits).Int("max_retained", state.MaxRetained).
+			Msg("commits that have not reached their deadlines fill the retention cap, so every client's commits " +
+				"are forgotten a second after their deadlines: shorten the timeouts, or raise the cap")
+	}
+}
+
+// preferLeader hands leadership to the preferred member.
+func (s *Server) preferLeader(ctx context.Context) {
 	preferred := s.config.PreferredLeader
 	for healthy := 0; preferred != "" && preferred != s.config.Name && transport.Sleep(ctx, sweepInterval); {
 		status := s.member.Status()
-		if !status.Leading || !slices.ContainsFunc(status.Members, func(p member.Peer) bool { return p.Name == preferred && p.Voter && p.Ready }) {
+		fit := func(p member.Peer) bool { return p.Name == preferred && p.Voter && p.Ready }
+		if !status.Leading || !slices.ContainsFunc(status.Members, fit) {
 			healthy = 0
 		} else if healthy++; healthy == healthySweeps {
 			healthy = 0

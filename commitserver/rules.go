@@ -5,6 +5,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/optcommit/optcommit/internal/decide"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/multicast/member"
@@ -12,24 +14,33 @@ import (
 )
 
 // rules is the multicast application: a shell around the decision machines. Its
-// mutex is taken after the member's, so no other method of the member than Reply
-// and Connected may be called under it.
+// mutex is taken after the member's, so only those methods of the member may be
+// called under it that an application's callbacks may call.
 type rules struct {
-	member *member.Member[*txn.Command] // nil during offline recovery
+	member   *member.Member[*txn.Command] // nil during offline recovery
+	warnings zerolog.Logger               // for what could be said of every message
 
-	mu         sync.Mutex
-	decided    *decide.Machine
-	ahead      *decide.Machine // nil unless leading
-	leading    bool
-	since      time.Duration // cluster time when leading began
-	advancedAt time.Time     // when decided was last told the time
-	recipients []txn.Process
-	tally      tally
+	mu            sync.Mutex
+	decided       *decide.Machine
+	optimistic    *decide.Optimistic // nil unless leading
+	leading       bool
+	since         time.Duration            // cluster time when leading began
+	advancedAt    time.Time                // when decided was last told the time
+	subscriptions map[string]*subscription // by participant
+	recipients    []txn.Process            // a buffer
+	tally         tally
 }
 
-func newRules() *rules {
-	return &rules{decided: decide.New(), tally: tally{announced: map[txn.ID]time.Time{}}}
+func newRules(log zerolog.Logger) *rules {
+	return &rules{
+		warnings: log.Sample(&zerolog.BurstSampler{Burst: 1, Period: time.Minute}),
+		decided:  decide.New(), advancedAt: time.Now(), subscriptions: map[string]*subscription{},
+		tally: tally{announced: map[txn.ID]time.Time{}},
+	}
 }
+
+// nowLocked estimates cluster time.
+func (r *rules) nowLocked() time.Duration { return r.decided.Summary().Now + time.Since(r.advancedAt) }
 
 func (r *rules) Decode(payload []byte) (*txn.Command, error) { return txn.DecodeCommand(payload) }
 
@@ -45,12 +56,12 @@ func (r *rules) Lead(leading bool) {
 func (r *rules) TakeBack() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.ahead = nil
+	r.optimistic = nil
 	clear(r.tally.announced)
 	if r.leading {
-		r.ahead = r.decided.Ahead()
-		_, prepares := r.ahead.Overdue(r.since, decide.Patience{Since: r.since, VoteTimeout: time.Hour})
-		r.send(prepares)
+		r.optimistic = r.decided.Optimistic()
+		_, prepares := r.optimistic.Overdue(r.since, decide.Patience{Since: r.since, VoteTimeout: time.Hour})
+		r.sendLocked(prepares)
 	}
 	return r.leading
 }
@@ -58,15 +69,15 @@ func (r *rules) TakeBack() bool {
 func (r *rules) OptDeliver(m optdelivery.Message[*txn.Command]) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.ahead != nil {
-		r.send(r.ahead.Apply(m.Stamp, txn.Process(m.Sender), m.Body))
+	if r.optimistic != nil {
+		r.sendLocked(r.optimistic.Apply(m.Stamp, txn.Process(m.Sender), m.Body))
 	}
 }
 
 func (r *rules) DefDeliver(m optdelivery.Message[*txn.Command]) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.send(r.decided.Apply(m.Stamp, txn.Process(m.Sender), m.Body))
+	r.sendLocked(r.decided.Apply(m.Stamp, txn.Process(m.Sender), m.Body))
 }
 
 func (r *rules) Advance(now time.Duration, gap bool) {
@@ -75,23 +86,23 @@ func (r *rules) Advance(now time.Duration, gap bool) {
 	if gap {
 		r.decided.Leap(now)
 	}
-	if r.ahead != nil {
-		r.send(r.ahead.Advance(now))
+	if r.optimistic != nil {
+		r.sendLocked(r.optimistic.Advance(now))
 	}
-	r.send(r.decided.Advance(now))
+	r.sendLocked(r.decided.Advance(now))
 	r.advancedAt = time.Now()
 }
 
-// send counts effects and, on a leader, sends them. Whoever misses a notice asks.
-func (r *rules) send(effects []decide.Effect) {
+// sendLocked counts effects and, on a leader, sends them. Whoever misses a notice asks.
+func (r *rules) sendLocked(effects []decide.Effect) {
 	r.tally.count(effects)
-	if r.ahead == nil {
+	if r.optimistic == nil {
 		return
 	}
 	for i := range effects {
 		e := &effects[i]
 		if e.Decided {
-			r.ahead.Confirm(e.Txn)
+			r.optimistic.Confirm(e.Txn)
 		}
 		payload := e.Encode()
 		r.recipients = e.Recipients(r.recipients[:0])
@@ -114,6 +125,6 @@ func (r *rules) Restore(in io.Reader) error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.decided, r.ahead = restored, nil
+	r.decided, r.optimistic = restored, nil
 	return nil
 }

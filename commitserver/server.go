@@ -59,9 +59,11 @@ type Config struct {
 	ElectionTimeout time.Duration
 	// VoteTimeout is how long a leader waits for a missing vote. Default: 2 s.
 	VoteTimeout time.Duration
-	// Retention is how long after its deadline a commit can be asked about, and
-	// MaxRetained shortens that under load. A leader writes its values to the
-	// log. Defaults: 2 minutes and 1,000,000.
+	// Retention is how long after its deadline a commit can be asked about. Past
+	// MaxRetained commits that is shortened for all clients, down to nothing. A
+	// commit is always kept until its deadline, so the number kept can reach the
+	// commit rate times the timeout. A leader writes its values to the log.
+	// Defaults: 2 minutes and 1,000,000.
 	Retention   time.Duration
 	MaxRetained int
 	// SnapshotEntries is the number of log entries between snapshots, or fewer
@@ -95,7 +97,7 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 		}
 		return nil, errors.New("the vote timeout and the retention must be positive, and the retention cap from 1 to 2^30")
 	}
-	s := &Server{config: config, rules: newRules()}
+	s := &Server{config: config, rules: newRules(config.Logger)}
 	var err error
 	s.member, err = member.Start(ctx, member.Config{
 		Name: config.Name, Dir: config.Dir, Identity: config.Identity, Listen: config.Listen, PacketConn: config.PacketConn,
@@ -111,7 +113,7 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 	}
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.workers.Go(func() { s.coordinate(ctx) })
-	s.workers.Go(func() { s.favour(ctx) })
+	s.workers.Go(func() { s.preferLeader(ctx) })
 	s.workers.Go(func() { s.desk.Run(ctx) })
 	s.workers.Go(func() {
 		<-s.member.Done()
@@ -175,5 +177,5 @@ func init() {
 // then in doubt until an operator settles them; none is presumed aborted. The
 // other members' directories must never be used again.
 func Recover(ctx context.Context, dir, addr string) (member.Recovery, error) {
-	return member.Recover[*txn.Command](ctx, dir, addr, clients{rules: newRules()})
+	return member.Recover[*txn.Command](ctx, dir, addr, clients{rules: newRules(zerolog.Nop())})
 }

@@ -72,15 +72,15 @@ func TestOpenTransactionsAreLimited(t *testing.T) {
 func benchmarkTransactions(b *testing.B, leading bool) {
 	b.ReportAllocs()
 	m := New()
-	ahead := m.Ahead()
+	opt := m.Optimistic()
 	for now := time.Duration(0); b.Loop(); now += 100 * time.Microsecond {
 		id := txn.NewID(1, now+10*time.Second)
 		transact(id, func(c *txn.Command) {
 			if leading {
-				ahead.Apply(now, 1, c)
+				opt.Apply(now, 1, c)
 			}
 			if len(m.Apply(now, 1, c)) > 0 {
-				ahead.Confirm(id)
+				opt.Confirm(id)
 			}
 		})
 	}

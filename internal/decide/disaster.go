@@ -18,10 +18,10 @@ func (m *Machine) Leap(to time.Duration) {
 	m.gaps = append(m.gaps, gap{m.now, to})
 	leap := to - m.now // which is no part of anything's age
 	m.now = to
-	for _, d := range m.debts {
+	for _, d := range m.owed.commits {
 		d.decided += leap
 	}
-	for _, r := range m.doubts {
+	for _, r := range m.inDoubt {
 		r.opened += leap
 	}
 	for id, r := range m.open {
@@ -29,7 +29,7 @@ func (m *Machine) Leap(to time.Duration) {
 		if r.dryRun {
 			m.settled[id] = false // it could not have committed
 		} else if r.branches != nil {
-			m.doubts[id] = r
+			m.inDoubt[id] = r
 		}
 	}
 	clear(m.open)
@@ -48,7 +48,7 @@ func (m *Machine) lost(deadline time.Duration) bool {
 	return slices.ContainsFunc(m.gaps, func(g gap) bool { return g.from < deadline && deadline <= g.to })
 }
 
-// ruling answers for a transaction in a gap. Rulings are kept for good, as there
+// ruling answers for a transaction in a gap. Rulings are kept permanently, as there
 // is no list of the branches that may yet ask.
 func (m *Machine) ruling(id txn.ID) txn.Answer {
 	commit, settled := m.settled[id]
@@ -63,10 +63,10 @@ func (m *Machine) ruling(id txn.ID) txn.Answer {
 
 // doubted returns the record of a transaction that is in doubt, or nil.
 func (m *Machine) doubted(id txn.ID) *record {
-	if m.doubts[id] == nil && m.Answer(id).Verdict == txn.InDoubt && len(m.doubts) < MaxOpen {
-		m.doubts[id] = &record{id: id, opened: m.now, place: -1}
+	if m.inDoubt[id] == nil && m.Answer(id).Verdict == txn.InDoubt && len(m.inDoubt) < MaxOpen {
+		m.inDoubt[id] = &record{id: id, opened: m.now, place: -1}
 	}
-	return m.doubts[id]
+	return m.inDoubt[id]
 }
 
 // include returns the bit of a branch, listing it first if need be.
@@ -89,9 +89,9 @@ func (m *Machine) doubt(c *txn.Command) {
 	}
 }
 
-// recall keeps what a vote that is sent again tells of a transaction in doubt.
+// noteLateVote keeps what a vote that is sent again tells of a transaction in doubt.
 // The vote no longer counts: the lost log may hold an abort that came before it.
-func (m *Machine) recall(c *txn.Command) {
+func (m *Machine) noteLateVote(c *txn.Command) {
 	if c.Op != txn.OpVote {
 		return
 	}
@@ -121,7 +121,7 @@ func (m *Machine) Ruled(id txn.ID) bool {
 
 // CheckSettle says why a transaction may not be settled so, or returns nil.
 func (m *Machine) CheckSettle(id txn.ID, commit bool) error {
-	r := m.doubts[id]
+	r := m.inDoubt[id]
 	if r == nil {
 		switch m.Answer(id).Verdict {
 		case txn.InDoubt:
@@ -135,7 +135,7 @@ func (m *Machine) CheckSettle(id txn.ID, commit bool) error {
 		}
 	}
 	for _, ref := range r.after {
-		if commit && m.doubts[ref.Txn] != nil {
+		if commit && m.inDoubt[ref.Txn] != nil {
 			return fmt.Errorf("transaction %s borrowed from %s: settle that one first", id, ref.Txn)
 		} else if commit && m.Answer(ref.Txn).Verdict == txn.Aborted {
 			return fmt.Errorf("transaction %s borrowed from %s, which has aborted, so it cannot commit", id, ref.Txn)
@@ -151,6 +151,6 @@ func (m *Machine) settle(id txn.ID, commit bool) {
 }
 
 func (m *Machine) rule(id txn.ID, commit bool) {
-	delete(m.doubts, id)
+	delete(m.inDoubt, id)
 	m.settled[id] = commit
 }

@@ -15,9 +15,9 @@
 // A lender of which nothing else is known gets an empty open record, so it
 // expires, and is timed out by the leader, like any other.
 //
-// Every member applies def-delivered commands to one Machine. A leader also
-// applies opt-delivered commands to a second, from [Machine.Ahead], whose commits
-// are only opt-commits.
+// The rules in voting.go serve two roles. Every member applies def-delivered commands
+// to a [Machine], which keeps the outcomes. A leader also applies opt-delivered
+// commands to an [Optimistic], whose commits are only opt-commits.
 //
 // docs/protocol.md states the rules in prose.
 package decide

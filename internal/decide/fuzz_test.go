@@ -49,7 +49,7 @@ func FuzzCommands(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		m, twin := New(), New()
-		ahead := m.Ahead()
+		opt := m.Optimistic()
 		var now time.Duration
 		said := map[txn.ID]txn.Verdict{}
 		check := func(id txn.ID, v txn.Verdict) {
@@ -69,14 +69,14 @@ func FuzzCommands(f *testing.F) {
 				clear(c.Refs[i].Txn[:8])
 			}
 			now += wait
-			for _, e := range ahead.Apply(now, 1, c) {
+			for _, e := range opt.Apply(now, 1, c) {
 				if e.Prepare == nil {
 					check(e.Txn, e.Verdict)
 				}
 			}
 			for _, e := range m.Apply(now, 1, c) {
 				if check(e.Txn, e.Verdict); e.Decided {
-					ahead.Confirm(e.Txn)
+					opt.Confirm(e.Txn)
 				}
 			}
 			for id := range said {
@@ -112,7 +112,7 @@ func FuzzRestore(f *testing.F) {
 			return
 		}
 		now := m.Summary().Now
-		m.Ahead().Overdue(now+time.Second, Patience{VoteTimeout: time.Second, Connected: func(txn.Process) bool { return false }})
+		m.Optimistic().Overdue(now+time.Second, Patience{VoteTimeout: time.Second, Connected: func(txn.Process) bool { return false }})
 		for _, u := range m.Unfinished(0) {
 			m.Answer(u.ID)
 			m.Apply(now, 1, &txn.Command{Op: txn.OpAbort, Txn: u.ID, Reason: txn.Requested})

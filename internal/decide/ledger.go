@@ -92,7 +92,7 @@ func (l *ledger) dropOldest() {
 	l.buckets = slices.Delete(l.buckets, 0, 1)
 }
 
-// spare keeps for good the buckets whose latest deadline is one of those given.
+// spare keeps permanently the buckets whose latest deadline is one of those given.
 func (l *ledger) spare(deadlines func(time.Duration) bool) {
 	l.buckets = slices.DeleteFunc(l.buckets, func(b *bucket) bool {
 		if !deadlines(b.end()) {

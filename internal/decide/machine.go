@@ -1,9 +1,6 @@
 package decide
 
 import (
-	"container/heap"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/txn"
@@ -19,130 +16,36 @@ const (
 	MaxStores = 10_000  // participants
 )
 
-// Effect is a notice that a leader should send.
-type Effect struct {
-	txn.Notice
-	// Decided marks the moment of decision, as against a repeated answer.
-	Decided bool
-
-	branches []txn.Branch
-	notify   uint64 // of branches
-	also     [2]txn.Process
-}
-
-// Recipients appends each process that should get the notice, once.
-func (e *Effect) Recipients(to []txn.Process) []txn.Process {
-	add := func(p txn.Process) {
-		if p != 0 && !slices.Contains(to, p) {
-			to = append(to, p)
-		}
-	}
-	for i, b := range e.branches {
-		if e.notify>>i&1 == 1 {
-			add(b.Process)
-		}
-	}
-	add(e.also[0])
-	add(e.also[1])
-	return to
-}
-
-const everyone = ^uint64(0)
-
-// Machine is the replicated state.
+// Machine is the replicated state. It is given the def-delivered commands, and its
+// outcomes are final.
+//
+// A transaction is in at most one of open, commits, aborts, inDoubt and settled.
 type Machine struct {
-	now, horizon time.Duration
-	retention    time.Duration
-	maxRetained  int
+	voting
 
-	open      map[txn.ID]*record
-	deadlines deadlines
-	commits   ledger
-	aborts    ledger
-	debts     map[txn.ID]*debt
+	// horizon never moves back, nor past now. No commit with a later deadline has
+	// been dropped.
+	horizon     time.Duration
+	retention   time.Duration // the most by which horizon trails now
+	maxRetained int           // past this many commits, horizon moves up as far as now
 
-	stores  map[string]uint64 // participant to store
-	retired map[uint64]string // and the reverse, for good
+	commits ledger // until horizon passes their deadlines
+	aborts  ledger // until their deadlines
+	owed    owed   // commits that are kept whatever the horizon
 
-	gaps    []gap
-	doubts  map[txn.ID]*record
-	settled map[txn.ID]bool
-
-	// Only in a machine that runs ahead, which keeps no outcomes of its own but
-	// those that base has yet to reach.
-	base    *Machine
-	guessed map[txn.ID]txn.Answer
-	unsure  map[txn.ID]bool // base may abort these, so they get no opt-commit
-
-	effects []Effect
+	gaps    []gap              // one for each disaster, in order; none ends after now
+	inDoubt map[txn.ID]*record // deadline in a gap, and some branch known
+	settled map[txn.ID]bool    // deadline in a gap; true for a commit; never dropped
 }
-
-// record is an undecided transaction. Bit i of a mask stands for branches[i].
-type record struct {
-	id        txn.ID
-	opened    time.Duration
-	branches  []txn.Branch // nil until a vote or a commit request lists them
-	dryRun    bool
-	initiator txn.Process // if it asked the leader to send prepares
-
-	voted, wrote, lends uint64
-	waiting             uint64 // in doubt, and known to be prepared
-
-	after     []txn.Ref // lenders that are still open
-	borrowers []*record
-	place     int // in deadlines; -1 once decided
-}
-
-func (r *record) unvoted() uint64 { return (1<<len(r.branches) - 1) &^ r.voted }
 
 // New returns the state of a new cluster.
 func New() *Machine {
-	return &Machine{
+	m := &Machine{
 		retention: DefaultRetention, maxRetained: DefaultMaxRetained,
-		open: map[txn.ID]*record{}, debts: map[txn.ID]*debt{},
-		stores: map[string]uint64{}, retired: map[uint64]string{},
-		doubts: map[txn.ID]*record{}, settled: map[txn.ID]bool{},
+		owed: newOwed(), inDoubt: map[txn.ID]*record{}, settled: map[txn.ID]bool{},
 	}
-}
-
-// Ahead returns a machine that starts from m's present state. It must be given
-// each command and stamp before m is, and be told of m's decisions by Confirm.
-func (m *Machine) Ahead() *Machine {
-	a := &Machine{
-		base: m, now: m.now, open: map[txn.ID]*record{}, guessed: map[txn.ID]txn.Answer{}, unsure: map[txn.ID]bool{},
-		stores: maps.Clone(m.stores), retired: maps.Clone(m.retired),
-	}
-	for _, r := range m.open {
-		c := *r
-		c.after, c.borrowers = slices.Clone(r.after), nil
-		a.insert(&c)
-	}
-	a.linkBorrowers()
-	return a
-}
-
-// Confirm tells a machine that runs ahead that its base has decided id.
-func (m *Machine) Confirm(id txn.ID) {
-	if r := m.open[id]; r != nil { // only if base had forgotten its lender
-		m.decide(r, txn.LenderAborted, 0)
-	}
-	delete(m.guessed, id)
-	delete(m.unsure, id)
-}
-
-func (m *Machine) insert(r *record) {
-	m.open[r.id] = r
-	heap.Push(&m.deadlines, r)
-}
-
-func (m *Machine) linkBorrowers() {
-	for _, r := range m.open {
-		for _, ref := range r.after {
-			if lender := m.open[ref.Txn]; lender != nil {
-				lender.borrowers = append(lender.borrowers, r)
-			}
-		}
-	}
+	m.voting = voting{role: m, open: map[txn.ID]*record{}, stores: map[string]uint64{}, retired: map[uint64]string{}}
+	return m
 }
 
 // Apply runs a checked command that was stamped now. The effects are valid until
@@ -151,24 +54,13 @@ func (m *Machine) Apply(now time.Duration, from txn.Process, c *txn.Command) []E
 	m.Advance(now)
 	switch c.Op {
 	case txn.OpVote, txn.OpCommit, txn.OpAbort:
-		m.deliberate(from, c)
+		m.count(from, c)
 	case txn.OpBind:
 		m.bind(c.Participant, c.Store)
 	case txn.OpRetire:
-		if c.Store == 0 || c.Store == m.stores[c.Participant] { // a late one must spare a successor
-			m.retire(c.Participant)
+		if m.retire(c) {
+			m.owed.dropAll(c.Participant)
 		}
-	default:
-		if m.base == nil {
-			m.administer(c)
-		}
-	}
-	return m.effects
-}
-
-// administer runs the commands that cannot lead to an opt-commit.
-func (m *Machine) administer(c *txn.Command) {
-	switch c.Op {
 	case txn.OpApplied:
 		m.applied(c)
 	case txn.OpDoubt:
@@ -179,50 +71,52 @@ func (m *Machine) administer(c *txn.Command) {
 		m.retention, m.maxRetained = c.Retention, c.MaxRetained
 	default:
 	}
+	return m.effects
 }
 
 // Advance lets cluster time pass.
 func (m *Machine) Advance(now time.Duration) []Effect {
-	clear(m.effects)
-	m.effects = m.effects[:0]
-	if now <= m.now {
-		return nil
-	}
-	m.now = now
-	for len(m.deadlines) > 0 && m.deadlines[0].id.Deadline() <= now {
-		m.decide(m.deadlines[0], txn.Deadline, 0)
-	}
-	if m.base == nil {
+	if m.advance(now) {
 		m.forget()
 	}
 	return m.effects
 }
 
-// deadlines is a heap of open records, the earliest first.
-type deadlines []*record
-
-func (d deadlines) Len() int { return len(d) }
-
-func (d deadlines) Less(i, j int) bool {
-	if a, b := d[i].id.Deadline(), d[j].id.Deadline(); a != b {
-		return a < b
+// Answer returns what is known of a transaction. A final answer is a stable
+// fact, so a member that lags may give it.
+func (m *Machine) Answer(id txn.ID) txn.Answer {
+	if m.open[id] != nil {
+		return txn.Answer{}
 	}
-	return txn.Compare(d[i].id, d[j].id) < 0
+	return m.remembered(id, m.now)
 }
 
-func (d deadlines) Swap(i, j int) {
-	d[i], d[j] = d[j], d[i]
-	d[i].place, d[j].place = i, j
+func (m *Machine) answer(id txn.ID) txn.Answer { return m.Answer(id) }
+
+func (m *Machine) commitRequested(*record) {}
+
+func (m *Machine) lenderDecided(*record, txn.ID) {}
+
+// late repeats the answer to those whom the command names.
+func (m *Machine) late(from txn.Process, c *txn.Command, a txn.Answer) {
+	if a.Verdict == txn.InDoubt {
+		m.noteLateVote(c)
+	}
+	m.effects = append(m.effects, Effect{
+		Notice: txn.Notice{Txn: c.Txn, Answer: a}, branches: c.Branches, notify: everyone, also: [2]txn.Process{from},
+	})
 }
 
-func (d *deadlines) Push(x any) {
-	r := x.(*record)
-	r.place, *d = len(*d), append(*d, r)
-}
-
-func (d *deadlines) Pop() any {
-	last := len(*d) - 1
-	r := (*d)[last]
-	r.place, (*d)[last], *d = -1, nil, (*d)[:last]
-	return r
+// concluded keeps an outcome, and announces it.
+func (m *Machine) concluded(r *record, a txn.Answer, from txn.Process) {
+	if a.Verdict == txn.Aborted {
+		m.aborts.add(r.id, byte(a.Reason), nil)
+	} else {
+		m.commits.add(r.id, byte(len(a.Nonces)), a.Nonces)
+		m.owed.add(r.id, owedCommit{decided: m.now, branches: r.branches, owing: r.wrote})
+	}
+	m.effects = append(m.effects, Effect{
+		Notice: txn.Notice{Txn: r.id, Answer: a}, Decided: true,
+		branches: r.branches, notify: everyone, also: [2]txn.Process{r.initiator, from},
+	})
 }

@@ -59,10 +59,11 @@ type script struct {
 	path, want string
 	got        []string
 
-	decided, ahead *Machine
-	now, since     time.Duration
-	holding        bool
-	held           []func()
+	decided    *Machine
+	opt        *Optimistic
+	now, since time.Duration
+	holding    bool
+	held       []func()
 
 	// Seeds for fuzzing.
 	images, logs [][]byte
@@ -133,12 +134,12 @@ func (s *script) run(word string, args []string) {
 		s.decided, s.logged, s.logs = New(), 0, append(s.logs, nil)
 		fallthrough
 	case "failover":
-		s.now, s.since, s.ahead, s.holding, s.held = s.decided.now, s.decided.now, s.decided.Ahead(), false, nil
+		s.now, s.since, s.opt, s.holding, s.held = s.decided.now, s.decided.now, s.decided.Optimistic(), false, nil
 	case "at":
 		now := seconds(args[0])
 		s.now = now
 		s.log(func() []Effect {
-			s.print(s.ahead.Advance(now))
+			s.print(s.opt.Advance(now))
 			return s.decided.Advance(now)
 		})
 	case "hold":
@@ -156,7 +157,7 @@ func (s *script) run(word string, args []string) {
 			s.say("%s: %s", name, describe(s.decided.Answer(parseTxn(name))))
 		}
 	case "overdue":
-		aborts, prepares := s.ahead.Overdue(s.now, Patience{s.since, 2 * time.Second, func(p txn.Process) bool {
+		aborts, prepares := s.opt.Overdue(s.now, Patience{s.since, 2 * time.Second, func(p txn.Process) bool {
 			return !slices.Contains(args, "gone="+string(rune(p)))
 		}})
 		s.print(prepares)
@@ -210,7 +211,7 @@ func (s *script) multicast(from txn.Process, c *txn.Command) {
 	now, payload, log := s.now, c.Encode(), &s.logs[len(s.logs)-1]
 	*log = append(append(*log, byte(min(255, (now-s.logged)/(100*time.Millisecond))), byte(len(payload))), payload...)
 	s.logged = now
-	s.print(s.ahead.Apply(now, from, c))
+	s.print(s.opt.Apply(now, from, c))
 	s.log(func() []Effect { return s.decided.Apply(now, from, c) })
 }
 
@@ -228,7 +229,7 @@ func (s *script) print(effects []Effect) {
 		if e.Prepare != nil {
 			what = "prepare"
 		} else if e.Decided {
-			s.ahead.Confirm(e.Txn)
+			s.opt.Confirm(e.Txn)
 		} else if e.Verdict != txn.OptCommitted {
 			what += " (repeated)"
 		}

@@ -14,12 +14,17 @@ type Summary struct {
 	Now, Horizon, Retention       time.Duration
 	MaxRetained                   int
 	Open, Owed, InDoubt, Retained int
+	Commits                       int // of Retained
 	Gaps                          int // one for each recovery from a disaster
 }
 
 // Summary takes constant time.
 func (m *Machine) Summary() Summary {
-	return Summary{m.now, m.horizon, m.retention, m.maxRetained, len(m.open), len(m.debts), len(m.doubts), m.commits.count + m.aborts.count, len(m.gaps)}
+	return Summary{
+		Now: m.now, Horizon: m.horizon, Retention: m.retention, MaxRetained: m.maxRetained,
+		Open: len(m.open), Owed: len(m.owed.commits), InDoubt: len(m.inDoubt), Retained: m.commits.count + m.aborts.count,
+		Commits: m.commits.count, Gaps: len(m.gaps),
+	}
 }
 
 // Unfinished is a transaction that is open, in doubt, or committed and not yet
@@ -45,10 +50,11 @@ type BranchState struct {
 func (m *Machine) Inspect(id txn.ID) (Unfinished, bool) {
 	if r := m.open[id]; r != nil {
 		return m.describe(r, txn.Pending, 0), true
-	} else if r := m.doubts[id]; r != nil {
+	} else if r := m.inDoubt[id]; r != nil {
 		return m.describe(r, txn.InDoubt, 0), true
-	} else if d := m.debts[id]; d != nil {
-		return m.describe(&record{id: id, opened: d.decided, branches: d.branches, voted: everyone}, txn.Committed, d.owing), true
+	} else if d := m.owed.commits[id]; d != nil {
+		r := &record{id: id, opened: d.decided, branches: d.branches, voted: everyone}
+		return m.describe(r, txn.Committed, d.owing), true
 	}
 	return Unfinished{}, false
 }
@@ -79,10 +85,10 @@ func (m *Machine) Unfinished(minAge time.Duration) (all []Unfinished) {
 	for id, r := range m.open {
 		add(id, r.opened)
 	}
-	for id, r := range m.doubts {
+	for id, r := range m.inDoubt {
 		add(id, r.opened)
 	}
-	for id, d := range m.debts {
+	for id, d := range m.owed.commits {
 		add(id, d.decided)
 	}
 	slices.SortFunc(all, func(a, b Unfinished) int { return cmp.Or(cmp.Compare(b.Age, a.Age), txn.Compare(a.ID, b.ID)) })
@@ -96,20 +102,20 @@ type Dues struct{ Votes, Acks, Prepared int }
 // Dues returns them by participant.
 func (m *Machine) Dues() map[string]Dues {
 	all := map[string]Dues{}
-	count := func(list []txn.Branch, votes, acks, prepared uint64) {
+	for participant, refs := range m.owed.by {
+		all[participant] = Dues{Acks: len(refs)}
+	}
+	count := func(list []txn.Branch, votes, prepared uint64) {
 		for i, b := range list {
 			d := all[b.Participant]
-			all[b.Participant] = Dues{d.Votes + int(votes>>i&1), d.Acks + int(acks>>i&1), d.Prepared + int(prepared>>i&1)}
+			all[b.Participant] = Dues{d.Votes + int(votes>>i&1), d.Acks, d.Prepared + int(prepared>>i&1)}
 		}
 	}
 	for _, r := range m.open {
-		count(r.branches, r.unvoted(), 0, 0)
+		count(r.branches, r.unvoted(), 0)
 	}
-	for _, d := range m.debts {
-		count(d.branches, 0, d.owing, 0)
-	}
-	for _, r := range m.doubts {
-		count(r.branches, 0, 0, r.waiting)
+	for _, r := range m.inDoubt {
+		count(r.branches, 0, r.waiting)
 	}
 	return all
 }

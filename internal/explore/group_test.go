@@ -13,12 +13,13 @@ import (
 
 // group mirrors commitserver's rules, over a log that is a queue.
 type group struct {
-	plan           *plan
-	decided, ahead *decide.Machine
-	queue          []entry // opt-delivered, and not yet def-delivered
-	clock, since   time.Duration
-	gone           []txn.Process
-	cutOff         bool // the leader logs nothing more, and will be replaced
+	plan         *plan
+	decided      *decide.Machine
+	ahead        *decide.Optimistic
+	queue        []entry // opt-delivered, and not yet def-delivered
+	clock, since time.Duration
+	gone         []txn.Process
+	cutOff       bool // the leader logs nothing more, and will be replaced
 
 	follower *decide.Machine // nil in the small case
 	backlog  []entry
@@ -35,7 +36,13 @@ type entry struct {
 	*message
 }
 
-func (e entry) applyTo(m *decide.Machine) []decide.Effect {
+// machine is a decide.Machine or a decide.Optimistic.
+type machine interface {
+	Apply(time.Duration, txn.Process, *txn.Command) []decide.Effect
+	Advance(time.Duration) []decide.Effect
+}
+
+func (e entry) applyTo(m machine) []decide.Effect {
 	if e.message == nil {
 		return m.Advance(e.stamp)
 	}
@@ -48,7 +55,7 @@ func newGroup(p *plan) *group {
 	for s := range p.stores {
 		g.decided.Apply(0, leader, &txn.Command{Op: txn.OpBind, Participant: storeName(s), Store: uint64(s)})
 	}
-	if g.ahead = g.decided.Ahead(); p.large {
+	if g.ahead = g.decided.Optimistic(); p.large {
 		g.follower = restored(snapshot(g.decided))
 	}
 	return g
@@ -181,7 +188,7 @@ func (g *group) failover(out *outbox) {
 	}
 	now := g.decided.Summary().Now
 	g.queue, g.optCommitted, g.cutOff = nil, 0, false
-	g.clock, g.since, g.ahead = now, now, g.decided.Ahead()
+	g.clock, g.since, g.ahead = now, now, g.decided.Optimistic()
 	g.sweep(out)
 }
 
@@ -226,7 +233,7 @@ func (g *group) answer(q *message, out *outbox) {
 		}
 	}
 	if store := int(q.from/100) - firstStore; store >= 0 {
-		if refs := g.decided.Owed(storeName(store), 0); len(refs) > 0 {
+		if refs := g.decided.Owed(storeName(store), 0, txn.MaxRefs); len(refs) > 0 {
 			slices.SortFunc(refs, func(a, b txn.Ref) int { return int(a.Nonce) - int(b.Nonce) })
 			out.send(message{kind: owed, to: q.from, refs: refs})
 		}
@@ -277,7 +284,7 @@ func (g *group) freeze() string {
 func (g *group) clone() node {
 	c := *g
 	c.queue, c.decided = slices.Clip(g.queue), restored(g.image)
-	c.ahead = c.decided.Ahead()
+	c.ahead = c.decided.Optimistic()
 	for _, e := range c.queue {
 		if e.message != nil {
 			e.applyTo(c.ahead)

@@ -171,6 +171,7 @@ const (
 	Overloaded     = wire.Reason_REASON_OVERLOADED
 	Declined       = wire.Reason_REASON_DECLINED
 	Operator       = wire.Reason_REASON_OPERATOR
+	StoreBehind    = wire.Reason_REASON_STORE_BEHIND
 )
 
 // Asked returns the reason of an abort that was asked for with r. Declined would

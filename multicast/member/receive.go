@@ -131,4 +131,9 @@ func (m *Member[M]) review(leader string, mayForward, anew bool) (stalled []*wir
 // Reply sends a direct message to a sender, if it is connected to this member.
 // It never blocks, and may be called from the application's callbacks. Delivery
 // is not assured. The payload must not be changed afterwards.
-func (m *Member[M]) Reply(to optdelivery.Sender, payload []byte) { m.sessions.reply(to, payload) }
+func (m *Member[M]) Reply(to optdelivery.Sender, payload []byte) {
+	if tap, ok := m.config.PacketConn.(interface{ Replied(payload []byte) }); ok {
+		tap.Replied(payload) // a simulated machine, whose checker judges every answer
+	}
+	m.sessions.reply(to, payload)
+}
