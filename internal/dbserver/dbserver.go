@@ -72,6 +72,18 @@ func Start(ctx context.Context, kind Kind, settings Settings) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	s, err := newServer(kind, e, settings)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.create(ctx); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+// newServer makes the directory of a server that has yet to run.
+func newServer(kind Kind, e engine, settings Settings) (*Server, error) {
 	dir, err := makeDir()
 	if err != nil {
 		return nil, err
@@ -82,33 +94,30 @@ func Start(ctx context.Context, kind Kind, settings Settings) (*Server, error) {
 	}
 	s := &Server{kind: kind, engine: e, dir: dir, password: rand.Text(), settings: maps.Clone(e.defaults), watchdog: dog}
 	maps.Copy(s.settings, settings)
-	if err := s.create(ctx); err != nil {
-		return nil, errors.Join(err, s.Close())
-	}
 	return s, nil
 }
 
 func (s *Server) create(ctx context.Context) error {
-	secret := filepath.Join(s.dir, "secret")
-	if err := os.WriteFile(secret, []byte(s.engine.secret(s.password)), 0o600); err != nil {
-		return err
-	}
-	if err := disown(secret); err != nil {
+	if err := s.writeFile("secret", s.engine.secret(s.password)); err != nil {
 		return err
 	}
 	if out, err := command(ctx, s.dir, s.engine.initialise(s.dir)).CombinedOutput(); err != nil {
 		return fmt.Errorf("initialise %s: %w\n%s", s.engine.name, err, out)
 	}
-	// Another program can take the port before the server has bound it.
+	if err := s.listen(ctx); err != nil {
+		return err
+	}
+	return s.exec(ctx, "CREATE DATABASE main")
+}
+
+// listen starts the server for the first time. Another program can take the port
+// before the server has bound it.
+func (s *Server) listen(ctx context.Context) (err error) {
 	for attempt := 1; ; attempt++ {
-		var err error
 		if s.port, err = freePort(); err != nil {
 			return err
 		}
-		if err = s.Restart(ctx); err == nil {
-			return s.exec(ctx, "CREATE DATABASE main")
-		}
-		if !errors.Is(err, errExited) || attempt == 3 {
+		if err = s.Restart(ctx); !errors.Is(err, errExited) || attempt == 3 {
 			return err
 		}
 	}
@@ -200,7 +209,7 @@ func (s *Server) Restart(ctx context.Context) error {
 	}
 	s.process = p
 	s.watchdog.watch(p)
-	if err := s.awaitReady(ctx); err != nil {
+	if err := s.await(ctx, "SELECT 1"); err != nil {
 		s.endLocked(s.engine.crashSignal)
 		out, _ := os.ReadFile(log)
 		return fmt.Errorf("start %s: %w\n%s", s.engine.name, err, out[max(0, len(out)-2000):])
@@ -208,11 +217,12 @@ func (s *Server) Restart(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) awaitReady(ctx context.Context) error {
+// await runs a statement until it succeeds.
+func (s *Server) await(ctx context.Context, statement string) error {
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	for {
-		err := s.exec(ctx, "SELECT 1")
+		err := s.exec(ctx, statement)
 		if err == nil {
 			return nil
 		}

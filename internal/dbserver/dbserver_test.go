@@ -33,6 +33,9 @@ func eachKind(t *testing.T, test func(*testing.T, Kind)) {
 	for _, kind := range []Kind{Postgres, MariaDB} {
 		t.Run(string(kind), func(t *testing.T) {
 			t.Parallel()
+			if testing.Short() {
+				t.Skip("needs a database server")
+			}
 			if err := Installed(kind); err != nil && os.Getenv("CI") != "true" {
 				t.Skip(err)
 			}

@@ -45,3 +45,12 @@ func disown(path string) error {
 	}
 	return os.Chown(path, nobody, nobody)
 }
+
+// writeFile makes a file in the server's directory that the server can read.
+func (s *Server) writeFile(name, content string) error {
+	path := filepath.Join(s.dir, name)
+	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+		return err
+	}
+	return disown(path)
+}

@@ -17,6 +17,7 @@ import (
 // engine is what differs between the makes of server.
 type engine struct {
 	name, user, query       string
+	programs                string // PostgreSQL's directory of programs
 	defaults                Settings
 	crashSignal, stopSignal syscall.Signal
 	// secret is the content of the file that gives the server its password.
@@ -42,7 +43,7 @@ func findPostgres() (engine, error) {
 		return engine{}, fmt.Errorf("PostgreSQL is %w: initdb was not found (Debian package postgresql)", ErrNotInstalled)
 	}
 	return engine{
-		name: "PostgreSQL", user: "postgres", query: "sslmode=disable",
+		name: "PostgreSQL", user: "postgres", query: "sslmode=disable", programs: filepath.Dir(initdb),
 		defaults: Settings{
 			"max_connections":           "300",
 			"max_prepared_transactions": "300",
@@ -55,7 +56,8 @@ func findPostgres() (engine, error) {
 				"--pwfile", dir + "/secret", "--no-sync", "--no-locale", "-E", "UTF8"}
 		},
 		serve: func(dir string, port int, settings Settings) []string {
-			return append([]string{filepath.Join(filepath.Dir(initdb), "postgres"), "-D", dir + "/data", "-p", strconv.Itoa(port),
+			server := filepath.Join(filepath.Dir(initdb), "postgres")
+			return append([]string{server, "-D", dir + "/data", "-p", strconv.Itoa(port),
 				"--listen_addresses=127.0.0.1", "--unix_socket_directories="}, flags(settings)...)
 		},
 		connector: func(s *Server) (driver.Connector, error) {
@@ -63,6 +65,7 @@ func findPostgres() (engine, error) {
 			if err != nil {
 				return nil, err
 			}
+			config.DefaultQueryExecMode = pgx.QueryExecModeSimpleProtocol // which any pooler passes
 			return stdlib.GetConnector(*config), nil
 		},
 	}, nil
@@ -72,7 +75,8 @@ func findMariaDB() (engine, error) {
 	install, ok1 := findProgram("mariadb-install-db", "/usr/bin", "/opt/homebrew/bin")
 	server, ok2 := findProgram("mariadbd", "/usr/sbin", "/usr/libexec", "/opt/homebrew/bin")
 	if !ok1 || !ok2 {
-		return engine{}, fmt.Errorf("MariaDB is %w: mariadbd or mariadb-install-db was not found (Debian package mariadb-server)", ErrNotInstalled)
+		return engine{}, fmt.Errorf(
+			"MariaDB is %w: mariadbd or mariadb-install-db was not found (Debian package mariadb-server)", ErrNotInstalled)
 	}
 	common := func(program, dir string) []string {
 		return []string{program, "--no-defaults", "--datadir=" + dir + "/data", "--tmpdir=" + dir,
@@ -83,14 +87,17 @@ func findMariaDB() (engine, error) {
 		defaults:    Settings{"max_connections": "500", "character_set_server": "utf8mb4"},
 		crashSignal: syscall.SIGKILL, stopSignal: syscall.SIGTERM,
 		secret: func(password string) string {
-			return "ALTER USER root@localhost IDENTIFIED BY '" + password + "', root@'127.0.0.1' IDENTIFIED BY '" + password + "';\n"
+			return fmt.Sprintf("ALTER USER root@localhost IDENTIFIED BY '%s', root@'127.0.0.1' IDENTIFIED BY '%[1]s';\n", password)
 		},
 		initialise: func(dir string) []string {
-			return append(common(install, dir), "--auth-root-authentication-method=normal", "--skip-test-db", "--skip-name-resolve")
+			return append(common(install, dir),
+				"--auth-root-authentication-method=normal", "--skip-test-db", "--skip-name-resolve")
 		},
 		serve: func(dir string, port int, settings Settings) []string {
-			return slices.Concat(common(server, dir), []string{"--socket=socket", "--pid-file=" + dir + "/pid", "--init-file=" + dir + "/secret",
-				"--bind-address=127.0.0.1", "--port=" + strconv.Itoa(port), "--skip-name-resolve"}, flags(settings))
+			return slices.Concat(common(server, dir), []string{
+				"--socket=socket", "--pid-file=" + dir + "/pid", "--init-file=" + dir + "/secret",
+				"--bind-address=127.0.0.1", "--port=" + strconv.Itoa(port), "--skip-name-resolve",
+			}, flags(settings))
 		},
 		connector: func(s *Server) (driver.Connector, error) {
 			config := mysql.NewConfig()

@@ -1,5 +1,6 @@
 // Package dbtest gives tests real database servers. A test is skipped if the
-// server is not installed, and fails instead when CI=true.
+// server is not installed, and fails instead when CI=true. Under -short it is
+// always skipped.
 package dbtest
 
 import (
@@ -16,7 +17,42 @@ import (
 // Start starts a server that the test may crash, and removes it afterwards.
 func Start(t testing.TB, kind dbserver.Kind, settings dbserver.Settings) *dbserver.Server {
 	t.Helper()
+	skipIfShort(t)
 	s, err := dbserver.Start(t.Context(), kind, settings)
+	return own(t, s, err)
+}
+
+// Standby starts a synchronous standby of a PostgreSQL server.
+func Standby(t testing.TB, primary *dbserver.Server) *dbserver.Server {
+	t.Helper()
+	s, err := primary.StartStandby(t.Context())
+	return own(t, s, err)
+}
+
+// PgBouncer starts a pooler in front of a PostgreSQL server.
+func PgBouncer(t testing.TB, server *dbserver.Server, settings dbserver.Settings) *dbserver.Server {
+	t.Helper()
+	s, err := server.StartPgBouncer(t.Context(), settings)
+	return own(t, s, err)
+}
+
+// Need skips or fails a test that starts a server by other means, as Start would.
+func Need(t testing.TB, kind dbserver.Kind) {
+	t.Helper()
+	skipIfShort(t)
+	check(t, dbserver.Installed(kind))
+}
+
+func skipIfShort(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("needs a database server")
+	}
+}
+
+// own removes a server when the test ends.
+func own(t testing.TB, s *dbserver.Server, err error) *dbserver.Server {
+	t.Helper()
 	check(t, err)
 	t.Cleanup(func() {
 		if err := s.Close(); err != nil {
@@ -38,6 +74,7 @@ type sharedServer struct {
 // the package share. The package's TestMain should call [Main].
 func Database(t testing.TB, kind dbserver.Kind) string {
 	t.Helper()
+	skipIfShort(t)
 	s := shared[kind]
 	s.once.Do(func() { s.server, s.err = dbserver.Start(context.Background(), kind, nil) })
 	check(t, s.err)
