@@ -1,6 +1,7 @@
 package multicast_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -92,7 +93,8 @@ type group struct {
 	authority *certs.Authority
 	dir       string
 	addrs     []string
-	journals  []*journal // nil while killed
+	binds     map[int]string // for sockets that are not at those addresses
+	journals  []*journal     // nil while killed
 	conns     []net.PacketConn
 	sockets   int
 }
@@ -126,7 +128,10 @@ func inGroup(t *testing.T, size int, f func(t *testing.T, g *group)) {
 
 // newGroup starts no member.
 func newGroup(t *testing.T, size int) *group {
-	g := &group{t: t, net: testnet.New(), dir: t.TempDir(), journals: make([]*journal, size), conns: make([]net.PacketConn, size)}
+	g := &group{
+		t: t, net: testnet.New(), dir: t.TempDir(), binds: map[int]string{},
+		journals: make([]*journal, size), conns: make([]net.PacketConn, size),
+	}
 	var err error
 	g.authority, err = certs.NewAuthority()
 	must(t, err)
@@ -153,7 +158,7 @@ func nameOf(i int) string { return fmt.Sprint("m", i+1) }
 func (g *group) dirOf(i int) string { return filepath.Join(g.dir, nameOf(i)) }
 
 func (g *group) start(ctx context.Context, i int) error {
-	g.conns[i] = g.net.Listen(g.addrs[i])
+	g.conns[i] = g.net.Listen(cmp.Or(g.binds[i], g.addrs[i]))
 	config := member.Config{
 		Name: nameOf(i), Dir: g.dirOf(i), Identity: g.identity(certs.RoleMember, nameOf(i)),
 		PacketConn: g.conns[i], Peers: map[string]string{}, SnapshotEntries: 32,

@@ -35,6 +35,12 @@ func (c *Conn) Close(cause error) {
 // RemoteAddr returns the peer's address.
 func (c *Conn) RemoteAddr() net.Addr { return c.quic.RemoteAddr() }
 
+// RoundTrip estimates the present one, queues included. It rises at once, and falls slowly.
+func (c *Conn) RoundTrip() time.Duration {
+	stats := c.quic.ConnectionStats()
+	return max(stats.LatestRTT, stats.SmoothedRTT)
+}
+
 // Open starts a stream. Only its welcome shows that the peer accepted our
 // certificate: a dial succeeds before that is known.
 func (c *Conn) Open(ctx context.Context, hello *wire.Hello) (*Stream, *wire.Welcome, error) {

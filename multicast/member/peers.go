@@ -178,6 +178,16 @@ func (ps *peers) OpenRaft(ctx context.Context, a raft.ServerAddress) (net.Conn, 
 	return stream, nil
 }
 
+// RoundTrip implements raftnet.Peers.
+func (ps *peers) RoundTrip(id raft.ServerID) time.Duration {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if p := ps.openLocked(string(id)); p != nil {
+		return p.conn.RoundTrip()
+	}
+	return 0
+}
+
 // wayTo returns the connection to a member that leads, if there is one, and whether
 // it has taken all that was to be forwarded on it.
 func (ps *peers) wayTo(leader string) (conn *transport.Conn, drained bool) {

@@ -35,7 +35,7 @@ func raftConfig(c Config, id string) *raft.Config {
 func (m *Member[M]) startRaft() error {
 	hung := func() bool { return m.store.Appending() > hungAfter*m.config.ElectionTimeout }
 	m.raftNet = raftnet.New(m.ctx, raftnet.Config{
-		Address: raftAddress(m.self.id, m.config.Advertise), Peers: m.peers,
+		Address: raftAddress(m.self.id, m.config.Advertise), Peers: m.peers, Timeout: m.config.ElectionTimeout,
 		Covered: m.store.Covered, Hung: hung, Logger: raftLogger(m.config.Logger),
 	})
 	err := inGoroutine(func() (err error) {

@@ -2,6 +2,7 @@ package raftnet
 
 import (
 	"io"
+	"time"
 
 	"github.com/hashicorp/raft"
 )
@@ -17,10 +18,20 @@ func (t *Transport) Consumer() <-chan raft.RPC { return t.inbox }
 // entry; the leader answers with a snapshot, and so on for ever.
 func (t *Transport) Run(r *raft.Raft) {
 	t.raft.Store(r)
+	last := &echo{due: time.NewTimer(t.streams.Timeout)}
+	defer last.due.Stop()
 	for {
 		var rpc raft.RPC
 		select {
 		case rpc = <-t.NetworkTransport.Consumer():
+			if req, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
+				t.noteHeartbeat(last, req)
+			}
+		case <-last.due.C:
+			var ok bool
+			if rpc, ok = t.repeatHeartbeat(last); !ok {
+				continue
+			}
 		case <-t.streams.ctx.Done():
 			return
 		}

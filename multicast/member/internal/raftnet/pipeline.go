@@ -10,6 +10,8 @@ const (
 	// appendBytes is the size at which an append ends. Raft counts only entries, and
 	// a follower keeps nothing of an append that an election or an outage cuts short.
 	appendBytes = 256 << 10
+	// largeAppend is the size that is not sent at a guess.
+	largeAppend = 16 << 10
 	// repeatAfter is how often an append with no news is sent all the same, to find
 	// out that the follower has restarted.
 	repeatAfter = 200 * time.Millisecond
@@ -17,13 +19,20 @@ const (
 
 // firstEntries returns the start of entries that belongs in one append.
 func firstEntries(entries []*raft.Log) []*raft.Log {
-	size := 0
+	bytes := 0
 	for i, e := range entries {
-		if size += len(e.Data); size >= appendBytes {
+		if bytes += len(e.Data); bytes >= appendBytes {
 			return entries[:i+1]
 		}
 	}
 	return entries
+}
+
+func size(entries []*raft.Log) (bytes int) {
+	for _, e := range entries {
+		bytes += len(e.Data)
+	}
+	return bytes
 }
 
 // pipeline splits large appends, and leaves out the empty ones that an idle leader
@@ -31,8 +40,8 @@ func firstEntries(entries []*raft.Log) []*raft.Log {
 // the futures that it returns.
 type pipeline struct {
 	raft.AppendPipeline
-	commit uint64 // the last commit index sent
-	sentAt time.Time
+	commit            uint64 // the last commit index sent
+	sentAt, skippedAt time.Time
 }
 
 // AppendEntriesPipeline implements raft.Transport.
@@ -47,7 +56,10 @@ func (t *Transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAd
 func (p *pipeline) AppendEntries(
 	req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
 ) (raft.AppendFuture, error) {
-	if len(req.Entries) == 0 && req.LeaderCommitIndex == p.commit && time.Since(p.sentAt) < repeatAfter {
+	news := len(req.Entries) > 0 || req.LeaderCommitIndex != p.commit || time.Since(p.sentAt) >= repeatAfter
+	// A transfer of leadership calls in a loop, which only a full pipeline slows down.
+	if !news && time.Since(p.skippedAt) >= time.Millisecond {
+		p.skippedAt = time.Now()
 		return nil, nil
 	}
 	// A follower commits only as far as the append reaches.

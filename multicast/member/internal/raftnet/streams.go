@@ -25,6 +25,9 @@ type streams struct {
 	incoming chan net.Conn
 	closed   context.Context // ends a little later, when Raft closes its transport
 	close    context.CancelFunc
+
+	congestion congestion
+	deposed    func() bool // no large call that is under way can be of use
 }
 
 func (s *streams) reach(a raft.ServerAddress) error {
@@ -46,7 +49,7 @@ func (s *streams) Dial(a raft.ServerAddress, _ time.Duration) (net.Conn, error) 
 	if err != nil {
 		return nil, err
 	}
-	return outgoing{stream, s.Hung}, nil
+	return outgoing{stream, s}, nil
 }
 
 func (s *streams) Accept() (net.Conn, error) {
@@ -66,17 +69,3 @@ func (s *streams) Close() error {
 func (s *streams) Addr() net.Addr  { return s }
 func (s *streams) Network() string { return "optcommit" }
 func (s *streams) String() string  { return string(s.Address) }
-
-// outgoing falls silent while the disk hangs. Heartbeats touch no disk, so they
-// would keep a leader in place that can decide nothing.
-type outgoing struct {
-	net.Conn
-	hung func() bool
-}
-
-func (o outgoing) Write(p []byte) (int, error) {
-	if o.hung() {
-		return 0, errHung
-	}
-	return o.Conn.Write(p)
-}

@@ -11,6 +11,7 @@ import (
 	"io"
 	"net"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,12 +30,15 @@ type Peers interface {
 	Reach(context.Context, raft.ServerAddress) error
 	// OpenRaft opens a stream on that connection.
 	OpenRaft(context.Context, raft.ServerAddress) (net.Conn, error)
+	// RoundTrip returns the present one to a member, or 0 if that is not connected.
+	RoundTrip(raft.ServerID) time.Duration
 }
 
 // Config is what a Transport needs of its member.
 type Config struct {
 	Address raft.ServerAddress
 	Peers   Peers
+	Timeout time.Duration // for elections
 	Covered func() uint64 // the last index in the snapshot
 	Hung    func() bool   // a write to the log is taking far too long
 	Logger  hclog.Logger
@@ -43,9 +47,14 @@ type Config struct {
 // Transport embeds the struct, not the interface, or pre-vote would be lost.
 type Transport struct {
 	*raft.NetworkTransport
-	streams *streams
-	inbox   chan raft.RPC
-	raft    atomic.Pointer[raft.Raft] // nil until Run
+	streams   *streams
+	inbox     chan raft.RPC
+	raft      atomic.Pointer[raft.Raft] // nil until Run
+	calls     sync.WaitGroup
+	snapshots atomic.Int32 // being sent
+
+	mu         sync.Mutex
+	heartbeats map[raft.ServerID]*heartbeats
 }
 
 // New returns a transport that makes calls until ctx ends.
@@ -61,13 +70,29 @@ func New(ctx context.Context, config Config) *Transport {
 		MaxRPCsInFlight:         128,
 		MsgpackUseNewTimeFormat: true,
 	})
-	return &Transport{NetworkTransport: inner, streams: s, inbox: make(chan raft.RPC)}
+	t := &Transport{
+		NetworkTransport: inner, streams: s, inbox: make(chan raft.RPC), heartbeats: map[raft.ServerID]*heartbeats{},
+	}
+	s.deposed = t.deposed
+	return t
+}
+
+// deposed spares a snapshot, which a follower goes on installing whoever leads.
+func (t *Transport) deposed() bool {
+	r := t.raft.Load()
+	return r != nil && r.State() != raft.Leader && t.snapshots.Load() == 0
+}
+
+// Close is for when the connections have been closed, and Raft makes no more calls.
+func (t *Transport) Close() error {
+	t.calls.Wait()
+	return t.NetworkTransport.Close()
 }
 
 // Serve hands Raft a stream that another member has opened.
 func (t *Transport) Serve(c net.Conn) {
 	select {
-	case t.streams.incoming <- c:
+	case t.streams.incoming <- &incoming{Conn: c, streams: t.streams}:
 	case <-t.streams.closed.Done():
 	}
 }
@@ -90,19 +115,37 @@ func (t *Transport) wanted(target raft.ServerAddress, term uint64) bool {
 // to 10 s, and would keep it behind for that long after its return.
 func (t *Transport) AppendEntries(
 	id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
-) error {
+) (err error) {
+	if isHeartbeat(req) {
+		*resp, err = t.sendHeartbeat(id, target, *req)
+		return err
+	}
 	req.Entries = firstEntries(req.Entries) // Raft reads from req what was sent, and goes on from there
-	heartbeat := req.PrevLogEntry == 0 && len(req.Entries) == 0
 	for {
-		err := t.NetworkTransport.AppendEntries(id, target, req, resp)
-		if err == nil || heartbeat || !t.wanted(target, req.Term) {
+		err := t.probeAndAppend(id, target, req, resp)
+		if err == nil || !t.wanted(target, req.Term) {
 			return err
 		}
 		transport.Sleep(t.streams.ctx, 10*time.Millisecond)
 	}
 }
 
-// InstallSnapshot waits for the follower, for the same reason.
+// probeAndAppend sends a large append only once the follower's log is known to match.
+func (t *Transport) probeAndAppend(
+	id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
+) error {
+	if size(req.Entries) > largeAppend {
+		probe := *req
+		probe.Entries = nil
+		if err := t.NetworkTransport.AppendEntries(id, target, &probe, resp); err != nil || !resp.Success {
+			return err
+		}
+		*resp = raft.AppendEntriesResponse{}
+	}
+	return t.NetworkTransport.AppendEntries(id, target, req, resp)
+}
+
+// InstallSnapshot waits for the follower, as AppendEntries does.
 func (t *Transport) InstallSnapshot(
 	id raft.ServerID, target raft.ServerAddress,
 	req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader,
@@ -110,6 +153,8 @@ func (t *Transport) InstallSnapshot(
 	for reached := false; !reached && t.wanted(target, req.Term); {
 		reached = t.streams.reach(target) == nil
 	}
+	t.snapshots.Add(1)
+	defer t.snapshots.Add(-1)
 	return t.NetworkTransport.InstallSnapshot(id, target, req, resp, data)
 }
 

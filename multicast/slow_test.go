@@ -1,0 +1,143 @@
+package multicast_test
+
+import (
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/multicast/sender"
+)
+
+// uplinks gives each socket of which limited says so a line of its own.
+func (g *group) uplinks(bitsPerSecond float64, queue time.Duration, limited func(addr string) bool) {
+	g.net.SetShape(func(from, _ string) testnet.Line {
+		if !limited(from) {
+			return testnet.Line{}
+		}
+		return testnet.Line{Name: from, Rate: bitsPerSecond, Queue: queue}
+	})
+}
+
+func (g *group) isMember(addr string) bool { return slices.Contains(g.addrs, addr) }
+
+// queue sends n messages that do not compress, and returns the last one's number.
+func queue(t *testing.T, s *sender.Sender, n, size int) (last uint64) {
+	t.Helper()
+	for range n {
+		var text []byte
+		for len(text) < size {
+			text = append(text, rand.Text()...)
+		}
+		var err error
+		last, err = s.Send(t.Context(), text[:size])
+		must(t, err)
+	}
+	return last
+}
+
+// drain fails unless n messages reach every running member within limit.
+func (g *group) drain(n int, limit time.Duration) {
+	g.t.Helper()
+	began := time.Now()
+	for i, j := range g.journals {
+		for j != nil && len(j.list()) < n {
+			if time.Sleep(100 * time.Millisecond); time.Since(began) > limit {
+				g.t.Fatalf("after %v, %s has %d of %d messages", limit, nameOf(i), len(j.list()), n)
+			}
+		}
+	}
+	g.agreed(n)
+}
+
+func TestBacklogOfASplitDrainsOverSlowLinksBetweenMembers(t *testing.T) {
+	for _, c := range []struct {
+		rate  float64
+		queue time.Duration
+	}{
+		{10e6, 100 * time.Millisecond}, {1e6, 100 * time.Millisecond},
+		{2e6, time.Second},             // delays heartbeats
+		{500e3, 20 * time.Millisecond}, // loses them
+	} {
+		t.Run(fmt.Sprint(c.rate/1e3, " kbit with ", c.queue), func(t *testing.T) {
+			inGroup(t, 3, func(t *testing.T, g *group) {
+				s, _ := g.dial()
+				g.uplinks(c.rate, c.queue, g.isMember)
+				g.drop(func(from, to string) bool { return g.isMember(from) && g.isMember(to) })
+				n := int(c.rate / 8 * 3 / 1000) // three seconds of the line, for each follower
+				queue(t, s, n, 1000)
+				time.Sleep(14 * time.Second)
+				g.drop(func(string, string) bool { return false })
+				g.drain(n, 90*time.Second)
+			})
+		})
+	}
+}
+
+func TestSnapshotReachesAFollowerOverASlowLink(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		s, _ := g.dial()
+		follower := (g.leader() + 1) % 3
+		g.kill(follower)
+		for range 100 {
+			must(t, s.Wait(g.ctx(), queue(t, s, 1, 10_000)))
+			time.Sleep(10 * time.Millisecond)
+		}
+		g.net.SetShape(func(_, to string) testnet.Line {
+			if to != g.addrs[follower] {
+				return testnet.Line{}
+			}
+			return testnet.Line{Name: to, Rate: 200e3, Queue: time.Second} // 40 s for the megabyte
+		})
+		must(t, g.start(t.Context(), follower))
+		g.drain(100, 90*time.Second)
+		if g.journals[follower].restores == 0 {
+			t.Error("the follower needed no snapshot")
+		}
+	})
+}
+
+func TestSendersBacklogDrainsOverASlowUplink(t *testing.T) {
+	for _, c := range []struct {
+		rate    float64
+		n, size int
+	}{{2e6, 1000, 1000}, {128e3, 2, 60_000}} {
+		t.Run(fmt.Sprint(c.n, " of ", c.size), func(t *testing.T) {
+			inGroup(t, 3, func(t *testing.T, g *group) {
+				s, addr := g.dial()
+				g.uplinks(c.rate, 300*time.Millisecond, func(from string) bool { return from == addr })
+				g.drop(func(from, to string) bool { return from == addr || to == addr })
+				last := queue(t, s, c.n, c.size)
+				time.Sleep(5 * time.Second)
+				g.drop(func(string, string) bool { return false })
+				g.drain(c.n, time.Minute)
+				must(t, s.Wait(g.ctx(), last))
+			})
+		})
+	}
+}
+
+func TestFallingMTUStallsNothing(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		mtu := func(size int) { g.net.SetShape(func(string, string) testnet.Line { return testnet.Line{MTU: size} }) }
+		mtu(1436)
+		s, _ := g.dial()
+		leader := g.leader()
+		for i := range 300 {
+			if i == 200 {
+				mtu(1252)
+			}
+			began := time.Now()
+			must(t, s.Wait(g.ctx(), queue(t, s, 1, 4000)))
+			if took := time.Since(began); took > 100*time.Millisecond {
+				t.Fatalf("message %d took %v", i, took)
+			}
+			time.Sleep(10 * time.Millisecond)
+		}
+		if g.leader() != leader {
+			t.Error("there was an election")
+		}
+	})
+}
