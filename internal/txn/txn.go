@@ -30,7 +30,7 @@ const (
 )
 
 // ID names a transaction: its cluster (8 bytes), its deadline in milliseconds of
-// cluster time (6) and random bytes (14).
+// cluster time (6) and random bytes (14), of which 6 may hold its origin.
 type ID [28]byte
 
 // NewID returns a fresh ID. The deadline is rounded down.
