@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"os"
 	"slices"
 	"strings"
+	"time"
 )
 
 // Kind names a broken promise.
@@ -15,6 +17,7 @@ type Kind string
 // The kinds of violation.
 const (
 	TwoOutcomes     Kind = "two-outcomes"     // one transaction was reported both committed and aborted
+	FalseAnswer     Kind = "false-answer"     // a member said what cannot be true, whatever the outcome
 	LostCommit      Kind = "lost-commit"      // a reported commit's write did not reach the final state
 	AbortedRead     Kind = "aborted-read"     // a committed transaction saw an aborted write
 	AbortedStored   Kind = "aborted-stored"   // a store finally holds an aborted write
@@ -62,11 +65,13 @@ func Check(h *History) []Violation {
 		History:  h,
 		byID:     make(map[string]int32, len(h.Txns)),
 		told:     make([]Outcome, len(h.Txns)),
+		ended:    slices.Repeat([]time.Duration{never}, len(h.Txns)),
 		happened: make([]bool, len(h.Txns)),
 		keys:     map[Key]int32{},
 		replaced: make(map[version]int32, len(h.Txns)),
 	}
 	c.index()
+	c.answers()
 	c.infer()
 	if !h.Unfinished {
 		c.survival()
@@ -83,13 +88,16 @@ const (
 	unrecorded int32 = -2
 )
 
+const never time.Duration = math.MaxInt64
+
 type version struct{ key, writer int32 }
 
 type check struct {
 	*History
 	byID     map[string]int32
-	told     []Outcome // the definite report or answer, if there was one
-	happened []bool    // told committed, or unknown with an effect that shows
+	told     []Outcome       // the definite report or answer, if there was one
+	ended    []time.Duration // when a commit was first reported or answered, or never
+	happened []bool          // told committed, or unknown with an effect that shows
 	keys     map[Key]int32
 	replaced map[version]int32 // for every write, the writer of what it replaced
 	found    []Violation
@@ -125,6 +133,8 @@ func (c *check) index() {
 		}
 		if t.Outcome == Committed && t.End < t.Start {
 			c.report(BadHistory, []string{t.ID}, "%s ended before it started", t.ID)
+		} else if t.Outcome == Committed {
+			c.ended[i] = t.End
 		}
 		c.byID[t.ID] = int32(i)
 		c.told[i] = t.Outcome
@@ -191,7 +201,8 @@ func (c *check) infer() {
 		t := &c.Txns[todo[next]]
 		for _, a := range t.Accesses {
 			if wrong := shows(a.Key, a.Saw); wrong != "" {
-				c.report(AbortedRead, []string{t.ID, a.Saw}, "%s committed after reading %v from %s, which %s", t.ID, a.Key, a.Saw, wrong)
+				c.report(AbortedRead, []string{t.ID, a.Saw},
+					"%s committed after reading %v from %s, which %s", t.ID, a.Key, a.Saw, wrong)
 			}
 		}
 	}
@@ -217,9 +228,11 @@ func (c *check) survival() {
 				continue
 			}
 			if c.told[i] == Committed {
-				c.report(LostCommit, []string{t.ID}, "%s committed, but the final state of %v does not descend from its write", t.ID, a.Key)
+				c.report(LostCommit, []string{t.ID},
+					"%s committed, but the final state of %v does not descend from its write", t.ID, a.Key)
 			} else {
-				c.report(NotAtomic, []string{t.ID}, "%s took effect, but the final state of %v does not descend from its write", t.ID, a.Key)
+				c.report(NotAtomic, []string{t.ID},
+					"%s took effect, but the final state of %v does not descend from its write", t.ID, a.Key)
 			}
 			break
 		}

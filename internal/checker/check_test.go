@@ -140,6 +140,7 @@ func TestFailureSavesTheHistory(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("TMPDIR", dir)
 	h := history("x=a", answered(txn("a", Committed, 1, 2, write("x", ""), write("y", "")), Committed))
+	h.Answers = []Answer{{"m1", 2, "a", SaidCommitted, []uint64{7}}}
 	err := Verify(h)
 	saved, _ := filepath.Glob(filepath.Join(dir, "*"))
 	if err == nil || len(saved) != 1 || !strings.Contains(err.Error(), saved[0]) || !strings.Contains(err.Error(), "lost-commit: a ") {

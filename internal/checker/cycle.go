@@ -41,7 +41,7 @@ func (c *check) precedence() graph {
 	var ended []int32
 	successor := make(map[version]int32, len(c.replaced))
 	for i, t := range c.Txns {
-		if t.Outcome == Committed && t.End >= t.Start {
+		if c.ended[i] != never {
 			ended = append(ended, int32(i))
 		}
 		for _, a := range t.Accesses {
@@ -52,12 +52,13 @@ func (c *check) precedence() graph {
 			// With a final state, survival has already told which of the two is lost.
 			if other, twice := successor[saw]; twice && c.Unfinished && saw.writer != unrecorded && other != int32(i) {
 				first := c.Txns[other].ID
-				c.report(NotSerializable, []string{first, t.ID}, "%s and %s replaced the same version of %v", first, t.ID, a.Key)
+				c.report(NotSerializable, []string{first, t.ID},
+					"%s and %s replaced the same version of %v", first, t.ID, a.Key)
 			}
 			successor[saw] = int32(i)
 		}
 	}
-	slices.SortFunc(ended, func(a, b int32) int { return cmp.Compare(c.Txns[a].End, c.Txns[b].End) })
+	slices.SortFunc(ended, func(a, b int32) int { return cmp.Compare(c.ended[a], c.ended[b]) })
 
 	g := make(graph, len(c.Txns)+len(ended))
 	moment := func(k int) int32 { return int32(len(c.Txns) + k) }
@@ -71,7 +72,7 @@ func (c *check) precedence() graph {
 		if !c.happened[i] {
 			continue
 		}
-		if k := sort.Search(len(ended), func(k int) bool { return c.Txns[ended[k]].End >= t.Start }); k > 0 {
+		if k := sort.Search(len(ended), func(k int) bool { return c.ended[ended[k]] >= t.Start }); k > 0 {
 			g.add(moment(k-1), int32(i))
 		}
 		for _, a := range t.Accesses {

@@ -1,5 +1,5 @@
-// Package checker judges a run from what its clients saw and what its stores
-// finally hold. It knows nothing of the commit protocol.
+// Package checker judges a run from what its clients saw, what its members said
+// and what its stores finally hold. It knows nothing of how outcomes are decided.
 //
 // A workload makes itself checkable by following two rules:
 //
@@ -102,6 +102,8 @@ type Member struct {
 // History is the evidence of one run.
 type History struct {
 	Txns []Txn `json:"-"`
+	// Answers are what the members said, in runs that can listen to them.
+	Answers []Answer `json:"-"`
 	// Final is the committed state of all stores. A key that is left out is in
 	// its initial state.
 	Final []Version `json:"final"`
@@ -123,8 +125,14 @@ type header struct {
 	*History
 }
 
+// line is any but the first of a saved history.
+type line struct {
+	*Txn
+	Answer *Answer `json:"answer,omitempty"`
+}
+
 // Save writes the history as JSON lines: one with the violations and the final
-// state, and then one for each transaction, so that grep finds an ID.
+// state, and then one for each transaction and answer, so that grep finds an ID.
 func (h *History) Save(path string, found []Violation) error {
 	f, err := os.Create(path)
 	if err != nil {
@@ -135,6 +143,9 @@ func (h *History) Save(path string, found []Violation) error {
 	err = enc.Encode(header{formatVersion, found, h})
 	for i := 0; i < len(h.Txns) && err == nil; i++ {
 		err = enc.Encode(&h.Txns[i])
+	}
+	for i := 0; i < len(h.Answers) && err == nil; i++ {
+		err = enc.Encode(line{Answer: &h.Answers[i]})
 	}
 	return errors.Join(err, w.Flush(), f.Close())
 }
@@ -151,16 +162,20 @@ func Load(r io.Reader) (*History, error) {
 		return nil, errors.New("not a history: its first line has no version")
 	}
 	if head.Version != formatVersion {
-		return nil, fmt.Errorf("the history has format version %d, and this program reads version %d", head.Version, formatVersion)
+		return nil, fmt.Errorf("the history has format version %d, and this program reads version %d",
+			head.Version, formatVersion)
 	}
 	for {
-		var t Txn
-		switch err := dec.Decode(&t); {
+		l := line{Txn: new(Txn)}
+		switch err := dec.Decode(&l); {
 		case errors.Is(err, io.EOF):
 			return h, nil
 		case err != nil:
 			return nil, fmt.Errorf("transaction %d of the history: %w", len(h.Txns)+1, err)
+		case l.Answer != nil:
+			h.Answers = append(h.Answers, *l.Answer)
+		default:
+			h.Txns = append(h.Txns, *l.Txn)
 		}
-		h.Txns = append(h.Txns, t)
 	}
 }

@@ -53,6 +53,19 @@ func (n *Network) SetClock(addr string, step time.Duration, rate float64) {
 	n.hosts.clocks[addr] = clock{at: time.Now(), shown: n.hosts.clocks[addr].read().Add(step), rate: rate}
 }
 
+// Tap returns a socket of this package that also calls heard with each direct
+// message that a member on it sends, as it is sent. heard must not block.
+func Tap(socket net.PacketConn, heard func(payload []byte)) net.PacketConn {
+	return tapped{socket.(*conn), heard}
+}
+
+type tapped struct {
+	*conn
+	heard func([]byte)
+}
+
+func (t tapped) Replied(payload []byte) { t.heard(payload) }
+
 // Now reads the clock of the socket's machine.
 func (c *conn) Now() time.Time {
 	c.net.hosts.mu.Lock()

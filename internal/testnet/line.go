@@ -27,6 +27,13 @@ func (n *Network) SetShape(s Shape) {
 	n.shape = s
 }
 
+// Overflows returns the number of packets that were lost at a full queue.
+func (n *Network) Overflows() int {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.overflows
+}
+
 // enqueueLocked returns the time until a packet has passed its line.
 func (n *Network) enqueueLocked(from, to string, size int) (wait time.Duration, drop bool) {
 	if n.shape == nil {
@@ -37,6 +44,7 @@ func (n *Network) enqueueLocked(from, to string, size int) (wait time.Duration, 
 		return 0, drop
 	}
 	if wait = max(0, time.Until(n.lines[line.Name])); wait > line.Queue {
+		n.overflows++
 		return 0, true
 	}
 	wait += time.Duration(float64(8*(size+headers)) / line.Rate * float64(time.Second))

@@ -27,6 +27,8 @@ type Network struct {
 	shape Shape
 	lines map[string]time.Time // when each line will have sent all that is queued
 	hosts hosts
+
+	overflows int
 }
 
 // New returns a network with no delay and no loss.
@@ -46,7 +48,8 @@ func (n *Network) SetRoute(r Route) {
 
 // Listen opens a socket at addr, a literal "ip:port", in place of any earlier one.
 func (n *Network) Listen(addr string) net.PacketConn {
-	c := &conn{net: n, name: addr, addr: net.UDPAddrFromAddrPort(netip.MustParseAddrPort(addr)), wake: make(chan struct{}, 1)}
+	c := &conn{net: n, name: addr, wake: make(chan struct{}, 1)}
+	c.addr = net.UDPAddrFromAddrPort(netip.MustParseAddrPort(addr))
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.conns[addr] = c
