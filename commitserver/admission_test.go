@@ -7,6 +7,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/testcluster"
 	"github.com/optcommit/optcommit/internal/testnet"
@@ -55,7 +57,7 @@ func TestEachMessageNeedsTheRightCertificateAndCluster(t *testing.T) {
 			return command(txn.Command{Op: txn.OpVote, Txn: id, Branches: list, Nonce: 1, Store: 1, Refs: lenders})
 		}
 		query := func(q *wire.Query) *wire.Up { return &wire.Up{Direct: [][]byte{wire.Append(nil, q)}} }
-		request := wire.Append(nil, &wire.AdminRequest{Action: wire.Action_ACTION_LIST_TXNS})
+		request, _ := proto.Marshal(&wire.AdminRequest{Action: wire.Action_ACTION_LIST_TXNS})
 		for name, c := range map[string]struct {
 			up      *wire.Up
 			allowed string

@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/internal/adminserver"
 	"github.com/optcommit/optcommit/internal/decide"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
@@ -19,7 +19,7 @@ const presentWithin = 6 * transport.PingInterval
 // clients completes the multicast application with what faces its senders.
 type clients struct {
 	*rules
-	desk *admin.Desk // nil during offline recovery
+	admin *adminserver.Handler // nil during offline recovery
 }
 
 func (r *rules) read(f func(*decide.Machine)) {
@@ -30,7 +30,7 @@ func (r *rules) read(f func(*decide.Machine)) {
 
 func (r clients) Lead(leading bool) {
 	r.rules.Lead(leading)
-	r.desk.Lead(leading)
+	r.admin.Lead(leading)
 }
 
 // Admit lets each role send only its own commands, about this cluster only. To
@@ -79,7 +79,7 @@ func (r clients) Direct(from member.Client, payload []byte) error {
 		if err := isAdmin(from.Claims); err != nil {
 			return err
 		}
-		return r.desk.Take(from, q.Admin)
+		return r.admin.Accept(from, q.Admin)
 	}
 	if n := max(len(q.Txns), len(q.Processes)); n > txn.MaxRefs {
 		return fmt.Errorf("a query has %d IDs: %w is %d", n, wire.ErrLimit, txn.MaxRefs)
@@ -111,7 +111,7 @@ func (r clients) tellStandingLocked(from member.Client, q *wire.Query) error {
 	}
 	bound := r.decided.Binding(q.Participant, q.Store) == wire.Binding_BINDING_BOUND
 	if bound {
-		r.desk.Heard(q.Store)
+		r.admin.Heard(q.Store)
 		r.subscribeLocked(from.Sender, q)
 	}
 	if q.Subscribe && !r.leading {

@@ -20,7 +20,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/internal/adminserver"
 	"github.com/optcommit/optcommit/internal/decide"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
@@ -80,7 +80,7 @@ type Server struct {
 	config  Config
 	member  *member.Member[*txn.Command]
 	rules   *rules
-	desk    *admin.Desk
+	admin   *adminserver.Handler
 	stop    context.CancelFunc
 	workers sync.WaitGroup
 }
@@ -100,13 +100,14 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 	s := &Server{config: config, rules: newRules(config.Logger)}
 	var err error
 	s.member, err = member.Start(ctx, member.Config{
-		Name: config.Name, Dir: config.Dir, Identity: config.Identity, Listen: config.Listen, PacketConn: config.PacketConn,
-		Advertise: config.Advertise, Peers: config.Peers, Join: config.Join, ElectionTimeout: config.ElectionTimeout,
+		Name: config.Name, Dir: config.Dir, Identity: config.Identity,
+		Listen: config.Listen, PacketConn: config.PacketConn, Advertise: config.Advertise,
+		Peers: config.Peers, Join: config.Join, ElectionTimeout: config.ElectionTimeout,
 		SnapshotEntries: config.SnapshotEntries, Logger: config.Logger,
 	}, func(m *member.Member[*txn.Command]) member.Application[*txn.Command] {
 		s.rules.member = m
-		s.desk = admin.NewDesk(m, s.rules.read, config.Logger)
-		return clients{s.rules, s.desk}
+		s.admin = adminserver.New(m, s.rules.read, config.Logger)
+		return clients{s.rules, s.admin}
 	})
 	if err != nil {
 		return nil, err
@@ -114,7 +115,7 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.workers.Go(func() { s.coordinate(ctx) })
 	s.workers.Go(func() { s.preferLeader(ctx) })
-	s.workers.Go(func() { s.desk.Run(ctx) })
+	s.workers.Go(func() { s.admin.Run(ctx) })
 	s.workers.Go(func() {
 		<-s.member.Done()
 		s.stop()
@@ -166,16 +167,4 @@ func (s *Server) Status() member.Status {
 		s.startCounting()
 	}
 	return status
-}
-
-func init() {
-	admin.DeskOf = func(s admin.Server) *admin.Desk { return s.(*Server).desk }
-}
-
-// Recover turns the directory of a stopped member into a cluster of one at addr,
-// after a majority is lost for good. Transactions whose decisions may be lost are
-// then in doubt until an operator settles them; none is presumed aborted. The
-// other members' directories must never be used again.
-func Recover(ctx context.Context, dir, addr string) (member.Recovery, error) {
-	return member.Recover[*txn.Command](ctx, dir, addr, clients{rules: newRules(zerolog.Nop())})
 }

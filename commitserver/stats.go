@@ -35,7 +35,8 @@ func (s *Server) Stats() Stats {
 	state, t := s.rules.decided.Summary(), s.rules.tally.totals
 	s.rules.mu.Unlock()
 	stats := Stats{
-		Commits: t.commits, Aborts: map[string]uint64{}, ConfirmTime: t.confirmTime, ConfirmedWithin: map[time.Duration]uint64{},
+		Commits: t.commits, Aborts: map[string]uint64{},
+		ConfirmTime: t.confirmTime, ConfirmedWithin: map[time.Duration]uint64{},
 		Open: state.Open, Owed: state.Owed, InDoubt: state.InDoubt, Retained: state.Retained,
 	}
 	for reason, n := range t.aborts {

@@ -5,7 +5,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
@@ -150,9 +149,9 @@ func TestEntriesThatNameAForgottenTransactionAreHarmlessOnEveryMember(t *testing
 		borrower.Refs = []txn.Ref{{Txn: old.Txn, Nonce: 1}}
 		r.send(borrower)
 		time.Sleep(500 * time.Millisecond) // between two idle ticks
-		index, sum := admin.DeskOf(w.Servers[0]).Digest()
+		index, sum := w.Servers[0].Digest()
 		for _, s := range w.Servers[1:] {
-			if i, d := admin.DeskOf(s).Digest(); i != index || d != sum {
+			if i, d := s.Digest(); i != index || d != sum {
 				t.Errorf("one member has %s at %d, and another %s at %d", sum, index, d, i)
 			}
 		}

@@ -1,26 +1,14 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 )
-
-func memberTable(t table, members []admin.Member) {
-	t.row("NAME", "ADDRESS", "ROLE", "APPLIED", "LAG", "STATE")
-	for _, m := range members {
-		state := cmp.Or(m.Problem, "ready")
-		if !m.Reachable {
-			state = "unreachable: " + state
-		}
-		t.row(m.Name, m.Address, m.Role, m.Applied, m.Lag, state)
-	}
-}
 
 func memberCommand() *cobra.Command {
 	list := operatorCommand(&cobra.Command{
@@ -30,7 +18,8 @@ func memberCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return o.report(map[string][]admin.Member{"members": s.Members}, func(t table) { memberTable(t, s.Members) })
+		err = o.report(map[string][]admin.Member{"members": s.Members}, func(t table) { memberTable(t, s) })
+		return errors.Join(err, checkOneCluster(s))
 	})
 
 	add := operatorCommand(&cobra.Command{
@@ -51,7 +40,8 @@ func memberCommand() *cobra.Command {
 		if err := o.AddMember(ctx, name, addr); err != nil {
 			return err
 		}
-		return o.done(map[string]string{"member": name, "address": addr}, "Member %s at %s has caught up, and votes.", name, addr)
+		return o.done(map[string]string{"member": name, "address": addr},
+			"Member %s at %s has caught up, and votes.", name, addr)
 	})
 
 	remove := operatorCommand(&cobra.Command{
@@ -63,7 +53,8 @@ func memberCommand() *cobra.Command {
 		if err := o.RemoveMember(ctx, args[0]); err != nil {
 			return err
 		}
-		return o.done(map[string]string{"member": args[0]}, "Member %s is removed. Stop it, and delete its data directory.", args[0])
+		return o.done(map[string]string{"member": args[0]},
+			"Member %s is removed. Stop it, and delete its data directory.", args[0])
 	})
 	return commandGroup("member", "List, add and remove members", list, add, remove)
 }
@@ -71,10 +62,11 @@ func memberCommand() *cobra.Command {
 func leaderCommand() *cobra.Command {
 	return commandGroup("leader", "Move the leadership", operatorCommand(&cobra.Command{
 		Use: "transfer [NAME]", Args: cobra.MaximumNArgs(1),
-		Short: "Hand leadership to a member, or to the one that is furthest on",
-		Long:  "Hand leadership to a member, or to the one that is furthest on. A preferred\nleader that is healthy gets it back 2 s later.",
+		Short: "Hand leadership to a member, or to the most up to date one",
+		Long: "Hand leadership to a member, or to the most up to date one. A preferred\n" +
+			"leader that is healthy gets it back 2 s later.",
 	}, func(ctx context.Context, o *operator, args []string) error {
-		leader, err := o.Transfer(ctx, strings.Join(args, ""))
+		leader, err := o.TransferLeadership(ctx, strings.Join(args, ""))
 		if err != nil {
 			return err
 		}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 )
 
 // operatorSocket is replaced by tests that run in virtual time.
@@ -26,7 +26,7 @@ type operator struct {
 }
 
 // operatorCommand completes cmd with the shared flags. do has --timeout to run in.
-func operatorCommand(cmd *cobra.Command, do func(ctx context.Context, o *operator, args []string) error) *cobra.Command {
+func operatorCommand(cmd *cobra.Command, do func(context.Context, *operator, []string) error) *cobra.Command {
 	o := new(operator)
 	o.flags.register(cmd.Flags())
 	cmd.Flags().BoolVar(&o.json, "json", false, "print JSON")
@@ -40,8 +40,10 @@ func operatorCommand(cmd *cobra.Command, do func(ctx context.Context, o *operato
 		if err != nil {
 			return err
 		}
-		o.Client, o.out, o.errOut = admin.NewClient(conn, identity, members), cmd.OutOrStdout(), cmd.ErrOrStderr()
-		o.whole = cmd.Context()
+		if o.Client, err = admin.NewClient(admin.Config{Members: members, Identity: identity, PacketConn: conn}); err != nil {
+			return err
+		}
+		o.whole, o.out, o.errOut = cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr()
 		defer o.Close()
 		ctx, cancel := context.WithTimeout(cmd.Context(), o.flags.timeout)
 		defer cancel()

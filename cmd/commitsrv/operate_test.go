@@ -28,7 +28,12 @@ type console struct {
 	net *testnet.Network
 }
 
-func atConsole(t *testing.T, test func(*console)) {
+func atConsole(t *testing.T, test func(*console)) { atConsoleOf(t, 3, test) }
+
+// operatorAddress is where the commands run.
+const operatorAddress = "127.0.0.9:9000"
+
+func atConsoleOf(t *testing.T, members int, test func(*console)) {
 	certDir, socket := t.TempDir(), operatorSocket
 	defer func() { operatorSocket = socket }()
 	t.Setenv("OPTCOMMIT_CERTS", certDir)
@@ -36,8 +41,10 @@ func atConsole(t *testing.T, test func(*console)) {
 	synctest.Test(t, func(t *testing.T) {
 		c := &console{T: t, net: testnet.New()}
 		c.dropTo()
-		operatorSocket = func(context.Context) (net.PacketConn, error) { return c.net.Listen("127.0.0.9:9000"), nil }
-		c.Cluster = testcluster.Start(t, testcluster.Options{Net: c.net, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute }})
+		operatorSocket = func(context.Context) (net.PacketConn, error) { return c.net.Listen(operatorAddress), nil }
+		c.Cluster = testcluster.Start(t, testcluster.Options{
+			Members: members, Net: c.net, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute },
+		})
 		c.must(c.Identity(certs.RoleAdmin, "ops").Save(certDir))
 		time.Sleep(time.Second)
 		c.run("leader transfer m1", 0, "Member m1 leads")

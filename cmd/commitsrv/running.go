@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/optcommit/optcommit/cmd/commitsrv/internal/monitor"
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/monitor"
 )
 
 // handOverLimit bounds a shutdown whose successor does not take over.
@@ -23,7 +23,9 @@ type runningMember struct {
 }
 
 // startMember takes over listener, which is nil for no HTTP.
-func startMember(ctx context.Context, config commitserver.Config, listener net.Listener, pprof bool) (*runningMember, error) {
+func startMember(
+	ctx context.Context, config commitserver.Config, listener net.Listener, pprof bool,
+) (*runningMember, error) {
 	server, err := commitserver.Start(ctx, config)
 	if err != nil {
 		if listener != nil {
@@ -34,7 +36,9 @@ func startMember(ctx context.Context, config commitserver.Config, listener net.L
 	m, version := &runningMember{Server: server}, thisBuild().Version
 	started := config.Logger.Info().Str("version", version).Str("listen", config.Listen).Str("data_dir", config.Dir)
 	if listener != nil {
-		m.monitor = monitor.Start(listener, monitor.Config{Member: server, Identity: config.Identity, Version: version, Pprof: pprof, Logger: config.Logger})
+		m.monitor = monitor.Start(listener, monitor.Config{
+			Member: server, Identity: config.Identity, Version: version, Pprof: pprof, Logger: config.Logger,
+		})
 		started = started.Str("http", "http://"+listener.Addr().String())
 	}
 	started.Msg("member started")
@@ -43,7 +47,8 @@ func startMember(ctx context.Context, config commitserver.Config, listener net.L
 	m.workers.Go(func() {
 		if server.Ready(ctx) == nil {
 			status := server.Status()
-			config.Logger.Info().Str("cluster", fmt.Sprintf("%016x", status.Group)).Str("leader", status.Leader).Msg("member ready")
+			config.Logger.Info().Str("cluster", fmt.Sprintf("%016x", status.Group)).Str("leader", status.Leader).
+				Msg("member ready")
 		}
 	})
 	return m, nil

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 )
 
 var update = flag.Bool("update", false, "add what is new to "+surfaceFile)
@@ -100,6 +100,7 @@ func (s surface) addReports(t *testing.T) {
 		c.Kill(1)
 		c.Kill(2)
 		go func() { _ = lost.Commit(c.Context()) }()
+		report("recover", "--dry-run "+c.Dir(2))
 		report("recover", "--yes --data-dir "+c.Dir(2)+" --advertise "+c.Addrs()[2])
 		c.Restart(2)
 		time.Sleep(admin.RetireAfter + 2*time.Second)

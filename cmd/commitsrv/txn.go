@@ -9,12 +9,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/txn"
 )
 
 func txnCommand() *cobra.Command {
-	return commandGroup("txn", "Inspect, abort and settle transactions", txnListCommand(), txnShowCommand(), txnAbortCommand(), txnSettleCommand())
+	return commandGroup("txn", "Inspect, abort and settle transactions",
+		txnListCommand(), txnShowCommand(), txnAbortCommand(), txnSettleCommand())
 }
 
 func txnListCommand() *cobra.Command {
@@ -23,7 +24,8 @@ func txnListCommand() *cobra.Command {
 	cmd := operatorCommand(&cobra.Command{
 		Use: "list", Args: cobra.NoArgs, Short: "List unfinished transactions, the oldest first, and what each waits for",
 	}, func(ctx context.Context, o *operator, _ []string) error {
-		filter.State = admin.State(strings.NewReplacer("-", "_", " ", "_").Replace(strings.ToLower(strings.TrimSpace(state))))
+		underscores := strings.NewReplacer("-", "_", " ", "_")
+		filter.State = admin.State(underscores.Replace(strings.ToLower(strings.TrimSpace(state))))
 		if s := filter.State; s != "" && s != admin.Open && s != admin.Unapplied && s != admin.InDoubt {
 			return fmt.Errorf("--state is %q: want open, unapplied or in_doubt", state)
 		} else if filter.Limit < 1 || filter.Limit > admin.MaxListed {
@@ -45,7 +47,8 @@ func txnListCommand() *cobra.Command {
 	})
 	cmd.Flags().DurationVar(&filter.MinAge, "older-than", 0, "leave out those younger than this")
 	cmd.Flags().StringVar(&state, "state", "", "only those in this `state`: open, unapplied or in_doubt")
-	cmd.Flags().StringVar(&filter.Participant, "participant", "", "only those with a branch at the participant of this `name`")
+	cmd.Flags().StringVar(&filter.Participant, "participant", "",
+		"only those with a branch at the participant of this `name`")
 	cmd.Flags().IntVar(&filter.Limit, "limit", 100, "list at most this many, up to "+strconv.Itoa(admin.MaxListed))
 	return cmd
 }
@@ -54,11 +57,7 @@ func txnShowCommand() *cobra.Command {
 	return operatorCommand(&cobra.Command{
 		Use: "show ID", Args: cobra.ExactArgs(1), Short: "Show a transaction's outcome, or its branches and lenders",
 	}, func(ctx context.Context, o *operator, args []string) error {
-		id, err := txn.ParseID(args[0])
-		if err != nil {
-			return err
-		}
-		x, err := o.Txn(ctx, id)
+		x, err := o.Txn(ctx, args[0])
 		if err != nil {
 			return err
 		}
@@ -107,7 +106,7 @@ func txnTable(t table, x admin.Txn) {
 		}
 		t.row(b.Participant, b.Nonce, branchText(x.State, b), process)
 	}
-	if !x.Listed {
+	if !x.BranchesComplete {
 		fmt.Fprintln(t, "There may be other branches: the list was lost.")
 	}
 }
@@ -120,7 +119,7 @@ func branchText(state admin.State, b admin.Branch) string {
 		return "voted yes; not reported since"
 	case state == admin.InDoubt:
 		return "not reported"
-	case b.Owing:
+	case b.AckOwed:
 		return "acknowledgement owed"
 	case state == admin.Unapplied:
 		return "done"
@@ -131,11 +130,9 @@ func branchText(state admin.State, b admin.Branch) string {
 }
 
 // eachTxn gives each transaction its own --timeout, and goes on past a refusal.
-func (o *operator) eachTxn(args []string, do func(context.Context, txn.ID) (admin.Txn, error)) error {
-	ids := make([]txn.ID, len(args))
-	for i, arg := range args {
-		var err error
-		if ids[i], err = txn.ParseID(arg); err != nil {
+func (o *operator) eachTxn(ids []string, do func(context.Context, string) (admin.Txn, error)) error {
+	for _, id := range ids {
+		if _, err := txn.ParseID(id); err != nil {
 			return err
 		}
 	}
@@ -162,7 +159,8 @@ func txnAbortCommand() *cobra.Command {
 	return operatorCommand(&cobra.Command{
 		Use: "abort ID...", Args: cobra.MinimumNArgs(1),
 		Short: "Abort transactions that are not yet decided",
-		Long:  "Request an abort through the log. This is always safe: if the transaction has\ncommitted first, the command says so and fails.",
+		Long: "Request an abort through the log. This is always safe: if the transaction has\n" +
+			"committed first, the command says so and fails.",
 	}, func(_ context.Context, o *operator, args []string) error { return o.eachTxn(args, o.Abort) })
 }
 
@@ -178,7 +176,9 @@ func txnSettleCommand() *cobra.Command {
 		if commit == abort {
 			return errors.New("give one of --commit and --abort")
 		}
-		return o.eachTxn(args, func(ctx context.Context, id txn.ID) (admin.Txn, error) { return o.Settle(ctx, id, commit) })
+		return o.eachTxn(args, func(ctx context.Context, id string) (admin.Txn, error) {
+			return o.Settle(ctx, id, commit)
+		})
 	})
 	cmd.Flags().BoolVar(&commit, "commit", false, "commit every prepared branch")
 	cmd.Flags().BoolVar(&abort, "abort", false, "roll back every prepared branch")

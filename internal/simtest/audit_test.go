@@ -6,7 +6,6 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/checker"
 	"github.com/optcommit/optcommit/participantlib"
 )
@@ -96,7 +95,7 @@ func (w *world) compareMembers() (states []checker.Member) {
 			continue
 		}
 		state := checker.Member{Name: m.name}
-		state.Applied, state.Digest = admin.DeskOf(p.server).Digest()
+		state.Applied, state.Digest = p.server.Digest()
 		if first, seen := w.digests[state.Applied]; !seen {
 			w.digests[state.Applied] = state
 		} else if first.Digest != state.Digest {

@@ -375,6 +375,7 @@ type StatusReport struct {
 	Retained      uint32                 `protobuf:"varint,13,opt,name=retained,proto3" json:"retained,omitempty"`
 	Retention     int64                  `protobuf:"varint,14,opt,name=retention,proto3" json:"retention,omitempty"`
 	Recoveries    uint32                 `protobuf:"varint,15,opt,name=recoveries,proto3" json:"recoveries,omitempty"`
+	Kept          *uint64                `protobuf:"varint,16,opt,name=kept,proto3,oneof" json:"kept,omitempty"` // Answer.Kept; the first release leaves it out
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -510,6 +511,13 @@ func (x *StatusReport) GetRetention() int64 {
 func (x *StatusReport) GetRecoveries() uint32 {
 	if x != nil {
 		return x.Recoveries
+	}
+	return 0
+}
+
+func (x *StatusReport) GetKept() uint64 {
+	if x != nil && x.Kept != nil {
+		return *x.Kept
 	}
 	return 0
 }
@@ -915,7 +923,7 @@ const file_admin_proto_rawDesc = "" +
 	"\x04txns\x18\x04 \x03(\v2\x17.optcommit.v1.TxnReportR\x04txns\x12C\n" +
 	"\fparticipants\x18\x05 \x03(\v2\x1f.optcommit.v1.ParticipantReportR\fparticipants\x12\x14\n" +
 	"\x05total\x18\x06 \x01(\rR\x05total\x12,\n" +
-	"\x06action\x18\a \x01(\x0e2\x14.optcommit.v1.ActionR\x06action\"\xb1\x03\n" +
+	"\x06action\x18\a \x01(\x0e2\x14.optcommit.v1.ActionR\x06action\"\xd3\x03\n" +
 	"\fStatusReport\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x16\n" +
 	"\x06member\x18\x02 \x01(\tR\x06member\x12\x18\n" +
@@ -934,7 +942,9 @@ const file_admin_proto_rawDesc = "" +
 	"\tretention\x18\x0e \x01(\x03R\tretention\x12\x1e\n" +
 	"\n" +
 	"recoveries\x18\x0f \x01(\rR\n" +
-	"recoveries\"\xca\x01\n" +
+	"recoveries\x12\x17\n" +
+	"\x04kept\x18\x10 \x01(\x04H\x00R\x04kept\x88\x01\x01B\a\n" +
+	"\x05_kept\"\xca\x01\n" +
 	"\fMemberReport\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -1033,6 +1043,7 @@ func file_admin_proto_init() {
 	if File_admin_proto != nil {
 		return
 	}
+	file_admin_proto_msgTypes[2].OneofWrappers = []any{}
 	file_admin_proto_msgTypes[6].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

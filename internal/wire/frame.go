@@ -33,7 +33,7 @@ var (
 	ErrNewer     = errors.New("it may be from a newer version")
 )
 
-// Message is any message of this package.
+// Message is any message of this package but those of admin.proto.
 type Message interface {
 	SizeVT() int
 	MarshalToSizedBufferVT([]byte) (int, error)

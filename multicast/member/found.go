@@ -48,9 +48,12 @@ func (m *Member[M]) describe() *wire.Welcome {
 }
 
 func (m *Member[M]) probe(ctx context.Context, name, addr string) (*wire.Welcome, error) {
-	ctx, cancel := context.WithTimeout(ctx, max(time.Second, 2*m.config.ElectionTimeout))
+	if err := m.endpoint.LookUp(ctx, addr); err != nil {
+		return nil, fmt.Errorf("member %s at %s: %w", name, addr, err)
+	}
+	dialCtx, cancel := context.WithTimeout(ctx, max(time.Second, 2*m.config.ElectionTimeout))
 	defer cancel()
-	conn, err := m.endpoint.Dial(ctx, addr)
+	conn, err := m.endpoint.Dial(dialCtx, addr)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return nil, fmt.Errorf("member %s at %s: no answer", name, addr)
 	} else if err != nil {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -22,10 +23,13 @@ type Recovery struct {
 	Group     uint64
 	Kept      uint64 // the last log index known to have been committed
 	Discarded uint64 // entries after it
+	// KeptTime is the cluster time at Kept. Of several survivors, the best has the
+	// latest, even if some are from before an earlier recovery.
+	KeptTime time.Duration
 }
 
 // Recover turns the directory of a stopped member into a group of one at addr,
-// after a majority is lost for good. app must be in its initial state.
+// after a majority is permanently lost. app must be in its initial state.
 //
 // Only entries known to have been committed are kept: a later one may have been
 // overruled. The group may also have committed entries that this member never
@@ -35,6 +39,35 @@ func Recover[M any](ctx context.Context, dir, addr string, app Application[M]) (
 	if err := transport.CheckAddress(addr); err != nil {
 		return Recovery{}, err
 	}
+	return withStore(ctx, dir, func(store *raftstore.Store) (Recovery, error) { return rebuild(store, addr, app) })
+}
+
+// PreviewRecovery returns what [Recover] would keep of the directory of a stopped
+// member, and leaves the member as it is. app must be in its initial state.
+func PreviewRecovery[M any](ctx context.Context, dir string, app Application[M]) (Recovery, error) {
+	return withStore(ctx, dir, func(store *raftstore.Store) (Recovery, error) {
+		return replay(store, newReplica(app, offline[M]{app}))
+	})
+}
+
+// Recoverable returns the [Recovery.Kept] that this member's directory would give now.
+// Unlike the applied index, it does not fall at a restart. It reads the end of the log.
+func (m *Member[M]) Recoverable() (uint64, error) {
+	last, err := m.store.LastIndex()
+	for i := last; err == nil && i > m.store.Covered(); i-- {
+		l := new(raft.Log)
+		if err = m.store.Read(i, l); errors.Is(err, raft.ErrLogNotFound) {
+			err = nil // it has just been overruled, or a snapshot covers it
+		} else if err == nil && l.Type == raft.LogCommand {
+			entry, err := parseEntry(l)
+			return max(entry.GetCommitted(), m.store.Covered()), err
+		}
+	}
+	return m.store.Covered(), err
+}
+
+// withStore runs f on the directory of a stopped member.
+func withStore(ctx context.Context, dir string, f func(*raftstore.Store) (Recovery, error)) (Recovery, error) {
 	if _, err := os.Stat(filepath.Join(dir, raftstore.FileName)); err != nil {
 		return Recovery{}, fmt.Errorf("%s is not a member's data directory: %w", dir, err)
 	}
@@ -46,31 +79,43 @@ func Recover[M any](ctx context.Context, dir, addr string, app Application[M]) (
 	var failure error
 	store.Failed = func(err error) { failure = err }
 	err = inGoroutine(func() (err error) {
-		result, err = rebuild(store, addr, app)
+		result, err = f(store)
 		return err
 	})
 	return result, errors.Join(err, failure, store.Close())
 }
 
-// rebuild can be cut short at any step, and run again.
-func rebuild[M any](store *raftstore.Store, addr string, app Application[M]) (Recovery, error) {
-	old, err := readBirth(store)
+// replay brings r to the state that a recovery keeps.
+func replay[M any](store *raftstore.Store, r *replica[M]) (Recovery, error) {
+	birth, err := readBirth(store)
 	if err != nil {
 		return Recovery{}, err
 	}
-	if old.GetGroup() == 0 {
+	if birth.GetGroup() == 0 {
 		return Recovery{}, errors.New("this member never joined a cluster")
 	}
-	r := newReplica(app, offline[M]{app})
 	last, err := replayCommitted(store, r)
 	if err != nil {
 		return Recovery{}, err
 	}
 	// With no stamp to leap from, the gap could fall short of an earlier recovery's.
-	if r.index == 0 && len(old.Founders) == 0 {
+	if r.index == 0 && len(birth.Founders) == 0 {
 		return Recovery{}, errors.New("this member was still joining, and has none of the cluster's state")
 	}
-	result := Recovery{Name: nameOf(old.Member), Group: old.Group, Kept: r.index, Discarded: last - r.index}
+	kept := max(r.index, store.Covered()) // a snapshot may end with entries of Raft's own
+	return Recovery{
+		Name: nameOf(birth.Member), Group: birth.Group, Kept: kept, Discarded: last - kept, KeptTime: r.stamp,
+	}, nil
+}
+
+// rebuild can be cut short at any step, and run again.
+func rebuild[M any](store *raftstore.Store, addr string, app Application[M]) (Recovery, error) {
+	r := newReplica(app, offline[M]{app})
+	result, err := replay(store, r)
+	if err != nil {
+		return Recovery{}, err
+	}
+	last := result.Kept + result.Discarded
 	gap := &wire.Entry{Stamp: int64(r.stamp + wire.GapLeap), Gap: true}
 	if gap.Stamp < 0 {
 		return Recovery{}, errors.New("cluster time has no room for another recovery")
@@ -81,10 +126,11 @@ func rebuild[M any](store *raftstore.Store, addr string, app Application[M]) (Re
 
 	// With a new ID, the member refuses any of the old group that come back.
 	birth := newBirth(result.Name)
-	birth.Group = old.Group
+	birth.Group = result.Group
 	term, _ := store.GetUint64([]byte("CurrentTerm"))
 	_, trans := raft.NewInmemTransport("")
-	sink, err := store.Snapshots.Create(1, r.index, term, configuration([]*wire.Server{{Id: birth.Member, Address: addr}}), r.index, trans)
+	alone := configuration([]*wire.Server{{Id: birth.Member, Address: addr}})
+	sink, err := store.Snapshots.Create(1, r.index, term, alone, r.index, trans)
 	if err != nil {
 		return Recovery{}, err
 	}

@@ -8,10 +8,9 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/testcluster"
 	"github.com/optcommit/optcommit/internal/testlink"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
@@ -127,7 +126,7 @@ func (p *process) prepare(tx *participantlib.Tx) (gate testgate.Gate, outcome <-
 	done := make(chan error, 1)
 	go func() { done <- tx.Commit(r.ctx) }()
 	for {
-		report, err := admin.DeskOf(r.cluster.Servers[0]).Txn(txn.ID(tx.ID()))
+		report, err := r.cluster.Servers[0].Txn(tx.ID().String())
 		r.must(err, "ask the cluster for the store's vote")
 		if slices.ContainsFunc(report.Branches, func(b admin.Branch) bool { return b.Participant == storeName && b.Voted }) {
 			return gate, done

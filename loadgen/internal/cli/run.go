@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mattn/go-isatty"
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/optcommit/optcommit/loadgen/internal/experiment"
 	"github.com/optcommit/optcommit/loadgen/internal/report"
@@ -72,7 +72,7 @@ func runCommand() *cobra.Command {
 
 // progress draws a bar if w is a terminal. A failure to draw is of no account.
 func progress(w io.Writer, length time.Duration) (update func(time.Duration, int64), erase func()) {
-	if f, ok := w.(*os.File); !ok || !isatty.IsTerminal(f.Fd()) {
+	if f, ok := w.(*os.File); !ok || !term.IsTerminal(int(f.Fd())) {
 		return nil, func() {}
 	}
 	bar := progressbar.NewOptions64(int64(length),

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/checker"
 )
 
@@ -72,7 +71,7 @@ func (h *Host) Members(digest bool, states *[]MemberState) error {
 		s := m.server.Status()
 		state := MemberState{checker.Member{Name: m.name}, s.Leading, s.Term}
 		if digest {
-			state.Applied, state.Digest = admin.DeskOf(m.server).Digest()
+			state.Applied, state.Digest = m.server.Digest()
 		}
 		*states = append(*states, state)
 	}

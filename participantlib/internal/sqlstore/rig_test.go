@@ -12,13 +12,12 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/dbserver"
 	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
 	"github.com/optcommit/optcommit/internal/sqlurl"
 	"github.com/optcommit/optcommit/internal/testcluster"
 	"github.com/optcommit/optcommit/internal/testlink"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
@@ -146,7 +145,7 @@ func (r *rig) awaitPrepared(id participantlib.ID) {
 func (r *rig) awaitVote(id participantlib.ID) {
 	r.Helper()
 	eventually(r, "the branch has voted", func() bool {
-		report, err := admin.DeskOf(r.cluster.Servers[0]).Txn(txn.ID(id))
+		report, err := r.cluster.Servers[0].Txn(id.String())
 		must(r, err)
 		return slices.ContainsFunc(report.Branches, func(b admin.Branch) bool { return b.Voted })
 	})

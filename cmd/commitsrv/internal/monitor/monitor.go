@@ -25,7 +25,7 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 )
 
 // Config says what to show.
@@ -40,7 +40,6 @@ type Config struct {
 // Monitor is a running HTTP server.
 type Monitor struct {
 	config   Config
-	desk     *admin.Desk
 	server   *http.Server
 	history  history
 	draining atomic.Bool
@@ -48,13 +47,13 @@ type Monitor struct {
 	workers  sync.WaitGroup
 
 	mu      sync.Mutex
-	stuck   admin.Txns
+	stuck   admin.TxnList
 	stuckAt time.Time
 }
 
 // Start serves on listener, which it takes over.
 func Start(listener net.Listener, config Config) *Monitor {
-	m := &Monitor{config: config, desk: admin.DeskOf(config.Member)}
+	m := &Monitor{config: config}
 	private := func(h http.Handler) http.Handler { return h }
 	if addr, ok := listener.Addr().(*net.TCPAddr); ok && addr.IP.IsLoopback() {
 		private = localOnly
@@ -115,7 +114,7 @@ func localOnly(next http.Handler) http.Handler {
 
 // livez takes the member's locks, so it does not answer for one that is wedged.
 func (m *Monitor) livez(w http.ResponseWriter, _ *http.Request) {
-	m.desk.Status()
+	m.config.Member.Report()
 	problem := ""
 	if err := m.config.Member.Err(); err != nil {
 		problem = err.Error()
@@ -124,7 +123,7 @@ func (m *Monitor) livez(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (m *Monitor) readyz(w http.ResponseWriter, _ *http.Request) {
-	answer(w, m.problem(m.desk.Status()))
+	answer(w, m.problem(m.config.Member.Report()))
 }
 
 // problem is empty if the member can serve a new client.
@@ -168,11 +167,11 @@ const (
 
 // stuckTxns scans the state under its lock, so it does that once a second at
 // most, however many are looking.
-func (m *Monitor) stuckTxns() admin.Txns {
+func (m *Monitor) stuckTxns() admin.TxnList {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if time.Since(m.stuckAt) >= time.Second {
-		m.stuck = m.desk.Txns(admin.Filter{MinAge: stuckAfter, Limit: maxStuck})
+		m.stuck = m.config.Member.Txns(admin.Filter{MinAge: stuckAfter, Limit: maxStuck})
 		m.stuckAt = time.Now()
 	}
 	return m.stuck

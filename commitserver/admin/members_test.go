@@ -193,7 +193,7 @@ func TestUnsafeChangesAreRefused(t *testing.T) {
 		r.refused(r.admin.RemoveMember(r.ctx, "m2"), "would lose the quorum")
 		r.refused(r.admin.RemoveMember(r.ctx, "m1"), "would lose the quorum")
 		r.refused(r.admin.RemoveMember(r.ctx, "m9"), `no member is named "m9"`)
-		_, err := r.admin.Transfer(r.ctx, "m3")
+		_, err := r.admin.TransferLeadership(r.ctx, "m3")
 		r.refused(err, "not a voter that is ready")
 		r.refused(r.admin.AddMember(r.ctx, "m4", "127.0.0.9:7400"), "m4 at 127.0.0.9:7400: no answer")
 		r.refused(r.admin.AddMember(r.ctx, "m4", r.addrs["m2"]), "the member there is m2")
@@ -281,8 +281,9 @@ func TestReportsNeedNoLeader(t *testing.T) {
 		if r.must(err); s.Member != "m3" || s.Leading || s.Problem != "no leader" || s.Members[0].Reachable || !s.Members[2].Reachable {
 			r.Fatalf("status with no leader: %+v", s)
 		}
-		_, err = viaFollower.Participant(r.ctx, "a")
-		r.must(err)
+		if all, err := viaFollower.Participants(r.ctx); err != nil || len(all) != 1 {
+			r.Fatalf("participants with no leader: %+v, %v", all, err)
+		}
 		r.refused(viaFollower.RemoveMember(r.within(3*time.Second), "m1"), "no leader was found, so nothing was changed")
 		r.kill("m3")
 		_, err = viaFollower.Status(r.ctx)
@@ -338,7 +339,7 @@ func TestClientThatKnowsOnlyAFollowerFindsTheLeader(t *testing.T) {
 		r.founders = map[string]string{"m3": r.addrs["m3"]}
 		a, b := r.open("a"), r.open("b")
 		time.Sleep(time.Second)
-		if p, err := r.admin.Participant(r.ctx, "b"); err != nil || p.Silent == nil {
+		if p, err := r.participant("b"); err != nil || p.Silent == nil {
 			r.Fatalf("the leader has not heard from %+v (%v)", p, err)
 		}
 		r.must(r.write("k", a, b).Commit(r.ctx))

@@ -33,7 +33,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(describe(name, help, l), prometheus.CounterValue, float64(value))
 	}
 
-	status := c.desk.Status()
+	status := c.config.Member.Report()
 	gauge("info", "Always 1; the labels name the member, its cluster and its version.", 1,
 		labels{"member": status.Member, "cluster": status.Cluster, "version": c.config.Version})
 	gauge("ready", "Whether /readyz succeeds.", one(c.problem(status) == ""), nil)

@@ -10,7 +10,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
@@ -53,8 +53,7 @@ func TestCallerNeedsACertificateFromTheAuthority(t *testing.T) {
 		foreign, err := other.Issue(certs.RoleAdmin, time.Hour, "foreign")
 		r.must(err)
 		r.refused(r.handshake(foreign.TLSConfig().Certificates), "unknown certificate authority")
-		c := admin.NewClient(r.listen("foreign"), foreign, r.addresses("m1"))
-		defer c.Close()
+		c := r.client(r.listen("foreign"), foreign, r.addresses("m1"))
 		r.refused(c.RemoveMember(r.ctx, "m1"), "certificate not accepted")
 	})
 }
@@ -98,7 +97,7 @@ func TestParticipantKeepsToItsRole(t *testing.T) {
 		r.must(r.multicast(ours))
 		r.refused(r.multicast(theirs), `may not act as participant "b"`)
 		for c, want := range map[*txn.Command]admin.State{ours: admin.Committed, theirs: admin.Unseen} {
-			if x, err := r.admin.Txn(r.ctx, c.Txn); err != nil || x.State != want {
+			if x, err := r.admin.Txn(r.ctx, c.Txn.String()); err != nil || x.State != want {
 				r.Errorf("the transaction is %+v, %v; want %s", x, err, want)
 			}
 		}
@@ -109,8 +108,7 @@ func TestParticipantKeepsToItsRole(t *testing.T) {
 			r.refused(r.multicast(c), "role admin")
 		}
 		for role, name := range map[certs.Role]string{certs.RoleParticipant: "a", certs.RoleMember: "m2"} {
-			c := admin.NewClient(r.listen(name), r.identity(role, name), r.addresses("m1"))
-			defer c.Close()
+			c := r.client(r.listen(name), r.identity(role, name), r.addresses("m1"))
 			_, err := c.Status(r.ctx)
 			r.refused(err, "role admin")
 			r.refused(c.RemoveMember(r.ctx, "m1"), "role admin")

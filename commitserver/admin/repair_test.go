@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/participantlib"
 )
@@ -37,7 +37,7 @@ func TestStuckTransactionIsExplainedAndAborted(t *testing.T) {
 				r.Errorf("%+v selects %+v, %v", f, list, err)
 			}
 		}
-		if p, err := r.admin.Participant(r.ctx, "b"); err != nil || p.Votes != 1 || *p.Silent < admin.Seconds(3*time.Second) {
+		if p, err := r.participant("b"); err != nil || p.VotesOwed != 1 || *p.Silent < admin.Seconds(3*time.Second) {
 			r.Errorf("participant b: %+v, %v", p, err)
 		}
 
@@ -47,9 +47,9 @@ func TestStuckTransactionIsExplainedAndAborted(t *testing.T) {
 		r.refused(err, "is not in doubt: it has committed")
 		_, err = r.admin.Abort(r.ctx, id(done))
 		r.refused(err, "has committed")
-		_, err = r.admin.Abort(r.ctx, txn.NewID(7, time.Minute))
+		_, err = r.admin.Abort(r.ctx, txn.NewID(7, time.Minute).String())
 		r.refused(err, "belongs to cluster 0000000000000007")
-		_, err = r.admin.Abort(r.ctx, txn.NewID(id(done).Cluster(), time.Hour))
+		_, err = r.admin.Abort(r.ctx, txn.NewID(txn.ID(done.ID()).Cluster(), time.Hour).String())
 		r.refused(err, "too far ahead")
 
 		x, err := r.admin.Abort(r.ctx, id(stuck))
@@ -89,8 +89,8 @@ func TestOnlyASilentStoreIsRetired(t *testing.T) {
 		if x := r.show(tx); x.State != admin.Unapplied || x.WaitingFor() != "acknowledgement of b" {
 			r.Fatalf("%+v", x)
 		}
-		old, err := r.admin.Participant(r.ctx, "b")
-		if r.must(err); old.Acks != 1 {
+		old, err := r.participant("b")
+		if r.must(err); old.AcksOwed != 1 {
 			r.Fatalf("%+v", old)
 		}
 		r.refused(r.admin.Retire(r.ctx, old), "was heard from")
@@ -100,7 +100,7 @@ func TestOnlyASilentStoreIsRetired(t *testing.T) {
 		_, err = r.tryOpen("b", "successor.db") // its calls are not the old store's
 		r.refused(err, "belongs to another store")
 		time.Sleep(time.Second)
-		alive, err := r.admin.Participant(r.ctx, "a")
+		alive, err := r.participant("a")
 		r.must(err)
 		r.refused(r.admin.Retire(r.ctx, alive), "was heard from")
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/multicast/sender"
 )
@@ -74,7 +74,7 @@ func TestLongListsAreCutOrPaged(t *testing.T) {
 		}
 		v.flush()
 		all, err := r.admin.Participants(r.ctx)
-		if r.must(err); len(all) != stores || all[stores-1].Name != list[stores-1].Participant || all[0].Votes != txns {
+		if r.must(err); len(all) != stores || all[stores-1].Name != list[stores-1].Participant || all[0].VotesOwed != txns {
 			r.Fatalf("%d participants, from %+v to %+v", len(all), all[0], all[len(all)-1])
 		}
 		open, err := r.admin.Txns(r.ctx, admin.Filter{})
@@ -108,7 +108,7 @@ func TestMeasureAMillionOutcomes(t *testing.T) {
 	for round := range 16 {
 		v.commit(250_000)
 		used = append(used, r.diskUse("m1"))
-		t.Logf("%d commits: %d retained, %d MiB on disk", (round+1)*250_000, admin.DeskOf(r.servers["m1"]).Status().Retained, used[round])
+		t.Logf("%d commits: %d retained, %d MiB on disk", (round+1)*250_000, r.servers["m1"].Report().Retained, used[round])
 	}
 	// BoltDB extends its file in steps of this many MiB, and may take the last one late.
 	const step = 16
@@ -120,7 +120,7 @@ func TestMeasureAMillionOutcomes(t *testing.T) {
 	began := time.Now()
 	r.start("m1")
 	r.ready("m1")
-	took, retained := time.Since(began), admin.DeskOf(r.servers["m1"]).Status().Retained
+	took, retained := time.Since(began), r.servers["m1"].Report().Retained
 	t.Logf("ready %v after a restart, with %d outcomes", took, retained)
 	if retained < 1_000_000 || took > 5*time.Second {
 		t.Error("want a million outcomes within 5 s")

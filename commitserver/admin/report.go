@@ -1,12 +1,3 @@
-// Package admin is what an operator can see of a cluster and do to it.
-//
-//	commitsrv ─▶ Client ── AdminRequest ──▶ Desk ─▶ the member, its log, its state
-//	status page ──────────────────────────▶ Desk
-//
-// A [Desk] sits in each member. It reports from that member's def-delivered
-// state, so it works with no leader. Only a leader's makes changes, and it replies
-// once it has seen their result. A [Client] finds the leader, starting from any
-// member. The reports' JSON forms are what commitsrv prints.
 package admin
 
 import (
@@ -20,6 +11,7 @@ import (
 // Seconds is a duration that JSON shows as a number of seconds.
 type Seconds time.Duration
 
+// String rounds to tenths of a second, or from one minute on to seconds.
 func (s Seconds) String() string {
 	if d := time.Duration(s); d < time.Minute {
 		return d.Round(100 * time.Millisecond).String()
@@ -50,21 +42,43 @@ type Status struct {
 	Retained   int     `json:"retained_outcomes"`
 	Retention  Seconds `json:"retention_seconds"`
 	Recoveries int     `json:"recoveries"` // from disasters
+
+	// Only a Client sets these. BestSurvivor is empty if a leader answered. Otherwise
+	// it is the member, of those that answered, that would keep the most in a recovery.
+	BestSurvivor string   `json:"best_survivor"`
+	Answers      []Answer `json:"answers"`
+}
+
+// Answer is what a Client heard at one address. It has Problem, or else the others.
+type Answer struct {
+	Address string `json:"address"`
+	Member  string `json:"member"`
+	Cluster string `json:"cluster"`
+	Kept    uint64 `json:"kept_index"` // the last log entry that a recovery from this member would keep
+	Problem string `json:"problem"`
 }
 
 // Member is one line of a Status.
 type Member struct {
 	Name      string `json:"name"`
 	Address   string `json:"address"`
-	Role      string `json:"role"` // leader, follower, or learner if it has no vote yet
+	Role      Role   `json:"role"`
 	Reachable bool   `json:"reachable"`
 	Ready     bool   `json:"ready"`
 	Applied   uint64 `json:"applied_index"` // as last heard, up to 100 ms ago if reachable
-	Lag       uint64 `json:"lag_entries"`   // log entries behind the furthest member
+	Lag       uint64 `json:"lag_entries"`   // log entries behind the most up to date member
 	Problem   string `json:"problem"`       // why it is not ready
 }
 
-const learner = "learner"
+// Role is a member's part in the cluster.
+type Role string
+
+// The roles.
+const (
+	Leader   Role = "leader"
+	Follower Role = "follower"
+	Learner  Role = "learner" // has no vote yet
+)
 
 // State is where a transaction stands.
 type State string
@@ -82,14 +96,14 @@ const (
 
 // Txn is what the cluster knows of a transaction.
 type Txn struct {
-	ID       string   `json:"id"`
-	State    State    `json:"state"`
-	Reason   string   `json:"reason"`            // of an abort
-	Settled  bool     `json:"settled"`           // by an operator, after a disaster
-	Age      Seconds  `json:"age_seconds"`       // since its first message; of a commit, since then
-	Listed   bool     `json:"branches_complete"` // Branches is the whole list
-	Branches []Branch `json:"branches"`
-	Lenders  []string `json:"lenders"` // those not known to have committed; at most 64
+	ID               string   `json:"id"`
+	State            State    `json:"state"`
+	Reason           string   `json:"reason"`            // of an abort
+	Settled          bool     `json:"settled"`           // by an operator, after a disaster
+	Age              Seconds  `json:"age_seconds"`       // since its first message; of a commit, since then
+	BranchesComplete bool     `json:"branches_complete"` // Branches is the whole list
+	Branches         []Branch `json:"branches"`
+	Lenders          []string `json:"lenders"` // those not known to have committed; at most 64
 }
 
 // Branch is one line of a Txn.
@@ -98,7 +112,7 @@ type Branch struct {
 	Nonce       string `json:"nonce"`
 	Connected   bool   `json:"connected"` // its process, to this member
 	Voted       bool   `json:"voted"`
-	Owing       bool   `json:"acknowledgement_owed"`
+	AckOwed     bool   `json:"acknowledgement_owed"`
 	Prepared    bool   `json:"prepared"` // in doubt, and reported by its store as still prepared
 }
 
@@ -118,12 +132,12 @@ func (t Txn) WaitingFor() string {
 	}
 	switch t.State {
 	case Open:
-		if !t.Listed {
+		if !t.BranchesComplete {
 			parts = append(parts, "its first vote")
 		}
 		add("vote of", func(b Branch) bool { return !b.Voted })
 	case Unapplied:
-		add("acknowledgement of", func(b Branch) bool { return b.Owing })
+		add("acknowledgement of", func(b Branch) bool { return b.AckOwed })
 	case InDoubt:
 		parts = append(parts, "an operator")
 		add("prepared at", func(b Branch) bool { return b.Prepared })
@@ -148,8 +162,8 @@ type Filter struct {
 // MaxListed bounds the lines of one reply.
 const MaxListed = 1000
 
-// Txns is the oldest of the transactions that a Filter selects.
-type Txns struct {
+// TxnList is the oldest of the transactions that a Filter selects.
+type TxnList struct {
 	Total int   `json:"total"` // of those selected, listed or not
 	Txns  []Txn `json:"transactions"`
 }
@@ -160,9 +174,9 @@ type Participant struct {
 	Store   string `json:"store"`
 	Retired bool   `json:"retired"`
 	// Silent is the time since the store last called this member, or nil if it
-	// has not. Stores call the leader four times a second.
-	Silent   *Seconds `json:"silent_seconds"`
-	Votes    int      `json:"votes_owed"`
-	Acks     int      `json:"acknowledgements_owed"`
-	Prepared int      `json:"in_doubt"` // branches
+	// has not. Stores call only the leader.
+	Silent    *Seconds `json:"silent_seconds"`
+	VotesOwed int      `json:"votes_owed"`
+	AcksOwed  int      `json:"acknowledgements_owed"`
+	InDoubt   int      `json:"in_doubt"` // branches
 }

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/text/language"
 	"golang.org/x/text/message"
 
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 )
 
 //go:embed page.html page.css page.js
@@ -33,7 +33,7 @@ type view struct {
 	Status     admin.Status
 	Problem    string
 	Activity   activity
-	Stuck      admin.Txns
+	Stuck      admin.TxnList
 	StuckAfter time.Duration
 	Version    string
 	Expiry     time.Time
@@ -50,7 +50,7 @@ func (v view) Unready() (n int) {
 }
 
 func (m *Monitor) page(w http.ResponseWriter, _ *http.Request) {
-	status := m.desk.Status()
+	status := m.config.Member.Report()
 	var page bytes.Buffer
 	err := pageTemplate.Execute(&page, view{
 		Status: status, Problem: m.problem(status), Activity: m.history.activity(), Stuck: m.stuckTxns(), StuckAfter: stuckAfter,

@@ -9,8 +9,7 @@ import (
 	"slices"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/admin"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/kv"
 )
@@ -109,7 +108,7 @@ func (r *rig) holds(s *store, key string, tx *participantlib.Tx) (found bool) {
 	return found
 }
 
-func id(tx *participantlib.Tx) txn.ID { return txn.ID(tx.ID()) }
+func id(tx *participantlib.Tx) string { return tx.ID().String() }
 
 func (r *rig) show(tx *participantlib.Tx) admin.Txn {
 	r.Helper()

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/multicast/member"
 	"github.com/optcommit/optcommit/participantlib"
 )
@@ -41,7 +41,7 @@ func (r *rig) loseCommit() (a, b *store, tx *participantlib.Tx) {
 func (r *rig) awaitDoubt(tx *participantlib.Tx, waiting string) {
 	r.Helper()
 	r.await("it waits for "+waiting, func() bool {
-		x, err := admin.DeskOf(r.servers[r.leader()]).Txn(id(tx))
+		x, err := r.servers[r.leader()].Txn(id(tx))
 		r.must(err)
 		return x.State == admin.InDoubt && x.WaitingFor() == waiting
 	})
@@ -154,7 +154,7 @@ func TestUncommittedTailDecidesNothing(t *testing.T) {
 			r.Fatalf("the votes were not in the tail: %+v", recovery)
 		}
 		r.awaitDoubt(tx, "an operator; prepared at a, b")
-		if x := r.show(tx); !x.Listed || !x.Branches[0].Voted || !x.Branches[1].Voted {
+		if x := r.show(tx); !x.BranchesComplete || !x.Branches[0].Voted || !x.Branches[1].Voted {
 			r.Errorf("the votes that were sent again do not show: %+v", x)
 		}
 		if err := result(); !errors.Is(err, participantlib.ErrUnknown) {
@@ -281,9 +281,10 @@ func TestDoubtIsReportedAgainAfterAnotherRecovery(t *testing.T) {
 	virtual(t, func(r *rig) {
 		_, b, tx := r.loseCommit()
 		r.recoverFrom("m3")
-		desk := admin.DeskOf(r.servers["m3"])
+		viaSurvivor := r.operator("second", "m3")
 		r.await("b has reported", func() bool {
-			return slices.ContainsFunc(desk.Participants(), func(p admin.Participant) bool { return p.Prepared == 1 })
+			all, _ := viaSurvivor.Participants(r.ctx)
+			return slices.ContainsFunc(all, func(p admin.Participant) bool { return p.InDoubt == 1 })
 		})
 		time.Sleep(200 * time.Millisecond)
 		r.kill("m3")

@@ -18,7 +18,7 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/testnet"
 )
 
@@ -177,9 +177,22 @@ func (r *rig) found(names ...string) {
 }
 
 func (r *rig) operator(name string, seeds ...string) *admin.Client {
-	c := admin.NewClient(r.listen(name), r.identity(certs.RoleAdmin, name), r.addresses(seeds...))
-	r.Cleanup(c.Close)
+	return r.client(r.listen(name), r.identity(certs.RoleAdmin, name), r.addresses(seeds...))
+}
+
+func (r *rig) client(conn net.PacketConn, identity *certs.Identity, members []string) *admin.Client {
+	c, err := admin.NewClient(admin.Config{Members: members, Identity: identity, PacketConn: conn})
+	r.must(err)
+	r.Cleanup(func() { _ = c.Close() })
 	return c
+}
+
+func (r *rig) participant(name string) (admin.Participant, error) {
+	all, err := r.admin.Participants(r.ctx)
+	if i := slices.IndexFunc(all, func(p admin.Participant) bool { return p.Name == name }); i >= 0 {
+		return all[i], err
+	}
+	return admin.Participant{}, fmt.Errorf("%s is not listed: %w", name, err)
 }
 
 func (r *rig) addresses(names ...string) (all []string) {
@@ -256,7 +269,7 @@ func (r *rig) leader() (leader string) {
 func (r *rig) lead(name string) {
 	r.Helper()
 	r.healthy()
-	leader, err := r.admin.Transfer(r.ctx, name)
+	leader, err := r.admin.TransferLeadership(r.ctx, name)
 	if err != nil || leader != name {
 		r.Fatalf("transfer to %s: the leader is %q, %v", name, leader, err)
 	}
@@ -267,7 +280,7 @@ func (r *rig) lead(name string) {
 func (r *rig) healthy() (s admin.Status) {
 	r.Helper()
 	r.await("the members are ready", func() bool {
-		s = admin.DeskOf(r.servers[r.leader()]).Status()
+		s = r.servers[r.leader()].Report()
 		return !slices.ContainsFunc(s.Members, func(m admin.Member) bool { return m.Ready != (r.servers[m.Name] != nil) })
 	})
 	return s

@@ -14,7 +14,7 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/admin"
+	"github.com/optcommit/optcommit/commitserver/admin"
 	"github.com/optcommit/optcommit/internal/testcluster"
 	"github.com/optcommit/optcommit/internal/testnet"
 	"github.com/optcommit/optcommit/participantlib"
@@ -178,7 +178,7 @@ func TestThePageNamesBlockersAndKeepsTextAsText(t *testing.T) {
 	var page strings.Builder
 	err := pageTemplate.Execute(&page, view{
 		Status: admin.Status{Members: []admin.Member{{Name: "m1", Problem: "<script>", Applied: 1234567}}},
-		Stuck:  admin.Txns{Total: 2000, Txns: []admin.Txn{{State: admin.Unapplied, Branches: []admin.Branch{{Participant: "orders", Owing: true}}}}},
+		Stuck:  admin.TxnList{Total: 2000, Txns: []admin.Txn{{State: admin.Unapplied, Branches: []admin.Branch{{Participant: "orders", AckOwed: true}}}}},
 	})
 	for _, want := range []string{"&lt;script&gt;", "1,234,567", "acknowledgement of orders", "the oldest 1 of 2,000"} {
 		if err != nil || !strings.Contains(page.String(), want) {

@@ -9,7 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/admin"
 	"github.com/optcommit/optcommit/internal/checker"
 	"github.com/optcommit/optcommit/participantlib"
 )
@@ -99,7 +98,7 @@ func (l *load) finish() (pause time.Duration) {
 		l.Errorf("%d transactions failed, the first with: %v", len(l.failures), l.failures[0])
 	}
 	l.await("all is applied", func() bool {
-		s := admin.DeskOf(l.servers[l.leader()]).Status()
+		s := l.servers[l.leader()].Report()
 		return s.Open+s.Unapplied == 0
 	})
 	l.history.InDoubt = map[string]int{}
@@ -113,7 +112,7 @@ func (l *load) finish() (pause time.Duration) {
 	l.await("the members stand at one index", func() bool {
 		l.history.Members = nil
 		for name, s := range l.servers {
-			index, sum := admin.DeskOf(s).Digest()
+			index, sum := s.Digest()
 			l.history.Members = append(l.history.Members, checker.Member{Name: name, Applied: index, Digest: sum})
 		}
 		return !slices.ContainsFunc(l.history.Members, func(m checker.Member) bool { return m.Applied != l.history.Members[0].Applied })
