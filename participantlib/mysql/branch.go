@@ -13,7 +13,8 @@ type work = sqlstore.Work[*session]
 // [sql.Tx], and satisfy the DBTX interface that sqlc generates for database/sql.
 //
 // It runs one statement at a time. Any error from the database aborts the
-// transaction, and is a [*participantlib.AbortError] that wraps the cause.
+// transaction, and is a [*participantlib.AbortError] that wraps the cause. After a
+// SAVEPOINT, the error is the driver's own, and ROLLBACK TO SAVEPOINT undoes it.
 type Branch struct {
 	work  *work
 	front *sql.DB
@@ -25,7 +26,7 @@ func (b *Branch) ExecContext(ctx context.Context, query string, args ...any) (sq
 }
 
 func execute(ctx context.Context, w *work, query string, args []any) (result sql.Result, err error) {
-	err = w.Exec(ctx, func(ctx context.Context, s *session) (err error) {
+	err = w.Exec(ctx, sqlstore.MySQL.Text(query), func(ctx context.Context, s *session) (err error) {
 		result, err = s.conn.ExecContext(ctx, query, args...)
 		return err
 	})
@@ -47,7 +48,7 @@ func (b *Branch) QueryRowContext(ctx context.Context, query string, args ...any)
 // it. The query goes to the server each time that the statement is run.
 func (b *Branch) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
 	var front *sql.DB
-	err := b.work.Exec(ctx, func(_ context.Context, s *session) error {
+	err := b.work.Exec(ctx, sqlstore.Text{}, func(_ context.Context, s *session) error {
 		if s.front == nil {
 			s.front = sql.OpenDB(frontConn{b.work})
 		}

@@ -14,14 +14,19 @@ import (
 
 // Server error numbers.
 const (
-	recordChanged   = 1020
-	unknownThread   = 1094
-	lockWaitTimeout = 1205
-	deadlock        = 1213
-	unknownXID      = 1397
-	xaRolledBack    = 1402
-	xaDeadlock      = 1614
-	lockNoWait      = 3572
+	recordChanged       = 1020
+	unknownThread       = 1094
+	tableAccessDenied   = 1142
+	lockWaitTimeout     = 1205
+	deadlock            = 1213
+	unknownXID          = 1397
+	xaWrongState        = 1399
+	xaOutside           = 1400
+	xaRolledBack        = 1402
+	inTransaction       = 1568
+	xaDeadlock          = 1614
+	readOnlyTransaction = 1792
+	lockNoWait          = 3572
 )
 
 func number(err error) uint16 {
@@ -42,9 +47,12 @@ type database struct {
 	orphans   *orphans
 
 	// These are fixed before the first branch begins.
-	labels, marks string // quoted table names
-	setIsolation  string
-	label         string
+	labels, marks              string // quoted table names
+	enter, leave               string // from limitSQL
+	label                      string
+	role                       sql.NullString // of the own connections, on MariaDB
+	mariaDB, allowOtherEngines bool
+	madeTables, madeLabel      bool // by this Open
 }
 
 func (db *database) exec(ctx context.Context, statement string) error {
@@ -52,33 +60,23 @@ func (db *database) exec(ctx context.Context, statement string) error {
 	return err
 }
 
-func (db *database) Conflict(err error) bool {
-	switch number(err) {
-	case lockWaitTimeout, lockNoWait, deadlock, xaDeadlock, recordChanged:
+// Conflict leaves NOWAIT and WAIT to the application. On MariaDB they fail with the
+// same error as a lock timeout.
+func (db *database) Conflict(f sqlstore.Failure) bool {
+	switch number(f.Err) {
+	case lockWaitTimeout:
+		return db.WaitedInFull(f) && !sqlstore.MySQL.LimitsItsWait(f.SQL)
+	case deadlock, xaDeadlock, recordChanged:
 		return true
 	}
 	return false
-}
-
-func (db *database) Label(ctx context.Context, proposed string) (string, error) {
-	// The update makes a label durable that a sibling wrote a moment ago.
-	err := db.exec(ctx, fmt.Sprintf("INSERT INTO %s (id, format, label) VALUES (1, %d, X'%x') ON DUPLICATE KEY UPDATE syncs = syncs + 1",
-		db.labels, sqlstore.Format, proposed))
-	if err != nil {
-		return "", err
-	}
-	var format int
-	if err := db.own.QueryRowContext(ctx, "SELECT format, label FROM "+db.labels+" WHERE id = 1").Scan(&format, &db.label); err != nil {
-		return "", err
-	}
-	return db.label, sqlstore.CheckFormat(db.labels, format)
 }
 
 func among(marks []string) string { return " WHERE branch IN ('" + strings.Join(marks, "', '") + "')" }
 
 // Marks reads and writes on one connection, so that no restart comes between.
 func (db *database) Marks(ctx context.Context, marks []string, limit int) ([]string, error) {
-	conn, err := db.own.Conn(ctx)
+	conn, err := db.connect(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -91,7 +89,8 @@ func (db *database) Marks(ctx context.Context, marks []string, limit int) ([]str
 	if err != nil || len(found) == 0 {
 		return nil, err
 	}
-	result, err := conn.ExecContext(ctx, fmt.Sprintf("UPDATE %s SET syncs = syncs + 1 WHERE id = 1 AND label = X'%x'", db.labels, db.label))
+	write := fmt.Sprintf("UPDATE %s SET syncs = syncs + 1 WHERE id = 1 AND label = X'%x'", db.labels, db.label)
+	result, err := conn.ExecContext(ctx, write)
 	if err != nil {
 		return nil, err
 	}
@@ -105,8 +104,11 @@ func (db *database) Marks(ctx context.Context, marks []string, limit int) ([]str
 // locks neighbouring rows, and so waits for the marks of prepared branches.
 func (db *database) Unmark(ctx context.Context, marks []string) error {
 	keys := "SELECT _binary'" + strings.Join(marks, "' AS branch UNION ALL SELECT _binary'") + "' AS branch"
-	return db.exec(ctx, "DELETE m FROM ("+keys+") k STRAIGHT_JOIN "+db.marks+" m FORCE INDEX (PRIMARY) ON m.branch = k.branch")
+	return db.exec(ctx,
+		"DELETE m FROM ("+keys+") k STRAIGHT_JOIN "+db.marks+" m FORCE INDEX (PRIMARY) ON m.branch = k.branch")
 }
+
+func identifier(name string) string { return "`" + strings.ReplaceAll(name, "`", "``") + "`" }
 
 func column(rows *sql.Rows, err error) ([]string, error) {
 	if err != nil {

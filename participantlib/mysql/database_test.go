@@ -61,12 +61,20 @@ func count(t *testing.T, pool *sql.DB, from string) (n int) {
 	return n
 }
 
-func newDatabase(t *testing.T, dsn string) *database {
-	t.Helper()
-	db, err := openDatabase(t.Context(), "p", newPool(t, dsn), DSN(dsn), Options{})
-	must(t, err)
+// labelled does to a database what Open does.
+func labelled(t *testing.T, pool *sql.DB, dsn string, o Options) (*database, error) {
+	db, err := openDatabase(t.Context(), "p", pool, DSN(dsn), o)
+	if err != nil {
+		return nil, err
+	}
 	t.Cleanup(func() { db.own.Close() })
 	_, err = db.Label(t.Context(), "label")
+	return db, err
+}
+
+func newDatabase(t *testing.T, dsn string) *database {
+	t.Helper()
+	db, err := labelled(t, newPool(t, dsn), dsn, Options{})
 	must(t, err)
 	return db
 }
@@ -81,7 +89,7 @@ func newID(t *testing.T) participantlib.BranchID {
 func begin(t *testing.T, db *database) (*session, participantlib.BranchID) {
 	t.Helper()
 	id := newID(t)
-	s, err := db.Begin(t.Context(), id, time.Minute)
+	s, err := db.Begin(t.Context(), id, sqlstore.Mode{}, time.Minute)
 	must(t, err)
 	t.Cleanup(func() { s.Release(false) })
 	return s, id
@@ -110,9 +118,7 @@ func TestCommitThatRacesADisconnectIsNotLost(t *testing.T) {
 		began := time.Now()
 		disconnect.Go(func() { s.Release(false) })
 		for held := true; held; {
-			now, err := db.held(ctx, s.name)
-			must(t, err)
-			held = now[0]
+			held = count(t, db.pool, "DUAL WHERE IS_USED_LOCK("+fence(s.name)+")") == 1
 			// On a busy machine the grace can pass between two calls.
 			if err := db.Finish(ctx, id, true); !errors.Is(err, sqlstore.ErrHeld) && (err != nil || time.Since(began) < detachGrace) {
 				t.Fatalf("commit during a disconnect: got %v, want ErrHeld", err)
@@ -233,7 +239,7 @@ func TestOpenNamesWhatToChange(t *testing.T) {
 		"no isolation level":         {dsn, Options{Isolation: sql.LevelSnapshot}},
 		`"legacy" uses MyISAM`:       {dsn: dsn},
 	} {
-		_, err := openDatabase(ctx, "p", pool, DSN(c.dsn), c.o)
+		_, err := labelled(t, pool, c.dsn, c.o)
 		wantError(t, err, text)
 	}
 	_, err := Open(ctx, new(participantlib.Client), "p", pool, nil, Options{})
@@ -242,13 +248,15 @@ func TestOpenNamesWhatToChange(t *testing.T) {
 	name := dsn[strings.LastIndex(dsn, "/")+1:]
 	user, limited := name+"@'127.0.0.1'", name+":pw"+dsn[strings.Index(dsn, "@"):]
 	o := Options{AllowOtherEngines: true}
-	newPool(t, dsn, "CREATE USER "+user+" IDENTIFIED BY 'pw'", "GRANT SELECT ON "+name+".* TO "+user)
-	_, err = openDatabase(ctx, "p", newPool(t, limited), DSN(limited), o)
-	wantError(t, err, "needs SELECT, INSERT, UPDATE and DELETE")
-	newPool(t, dsn, "GRANT INSERT, UPDATE, DELETE ON optcommit_label TO "+user, "GRANT INSERT, UPDATE, DELETE ON optcommit_marks TO "+user)
-	db, err := openDatabase(ctx, "p", newPool(t, limited), DSN(limited), o)
+	_, err = labelled(t, pool, dsn, o)
 	must(t, err)
-	defer db.own.Close()
+	newPool(t, dsn, "CREATE USER "+user+" IDENTIFIED BY 'pw'", "GRANT SELECT ON "+name+".* TO "+user)
+	_, err = labelled(t, newPool(t, limited), limited, o)
+	wantError(t, err, "needs SELECT, INSERT, UPDATE and DELETE")
+	newPool(t, dsn, "GRANT INSERT, UPDATE, DELETE ON optcommit_label TO "+user,
+		"GRANT INSERT, UPDATE, DELETE ON optcommit_marks TO "+user)
+	db, err := labelled(t, newPool(t, limited), limited, o)
+	must(t, err)
 	s, id := begin(t, db)
 	must(t, s.Prepare(ctx))
 	must(t, db.Evict(ctx, id))

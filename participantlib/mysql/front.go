@@ -40,8 +40,10 @@ func (c frontConn) QueryContext(ctx context.Context, query string, args []driver
 		w, _ = ctx.Value(workKey{}).(*work)
 	}
 	r := &frontRows{}
-	r.statement = w.Query(ctx, func(ctx context.Context, s *session) (_ func() error, err error) {
-		if r.inner, err = s.conn.QueryContext(ctx, query, plain(args)...); err != nil { //nolint:rowserrcheck // closeInner does.
+	text := sqlstore.MySQL.Text(query)
+	r.statement = w.Query(ctx, text, func(ctx context.Context, s *session) (_ func() error, err error) {
+		r.inner, err = s.conn.QueryContext(ctx, query, plain(args)...) //nolint:rowserrcheck // closeInner does.
+		if err != nil {
 			return nil, err
 		}
 		r.describe()

@@ -3,7 +3,6 @@ package mysql
 import (
 	"context"
 	"database/sql"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -23,14 +22,17 @@ const detachGrace = time.Second
 // gtridLength is where a branch's name is split into the two parts of an XID.
 const gtridLength = 64
 
-func xid(name string) string { return "'" + name[:gtridLength] + "', '" + name[gtridLength:] + "'" }
+// xid is in hexadecimal, which the session's character set cannot change.
+func xid(name string) string {
+	return fmt.Sprintf("X'%x', X'%x'", name[:gtridLength], name[gtridLength:])
+}
 
 // fence is the quoted name of a branch's user lock. A name ends with the nonce.
 func fence(name string) string { return "'optcommit:" + name[len(name)-16:] + "'" }
 
 // recoverXA lists the prepared transactions that carry this participant's name.
-func (db *database) recoverXA(ctx context.Context) ([]string, error) {
-	rows, err := db.own.QueryContext(ctx, "XA RECOVER")
+func (db *database) recoverXA(ctx context.Context, conn *sql.Conn) ([]string, error) {
+	rows, err := conn.QueryContext(ctx, "XA RECOVER")
 	if err != nil {
 		return nil, err
 	}
@@ -52,13 +54,18 @@ func (db *database) recoverXA(ctx context.Context) ([]string, error) {
 // Prepared also starts the grace period of branches that have lost their session,
 // so that it is over by the time their outcome is known.
 func (db *database) Prepared(ctx context.Context) ([]string, error) {
-	names, err := db.recoverXA(ctx)
+	conn, err := db.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	names, err := db.recoverXA(ctx, conn)
 	if err != nil {
 		return nil, err
 	}
 	lingering, hidden := db.orphans.scanned(names)
 	for chunk := range slices.Chunk(lingering, 100) {
-		held, err := db.held(ctx, chunk...)
+		held, err := fencesHeld(ctx, conn, chunk...)
 		if err != nil {
 			return nil, err
 		}
@@ -69,13 +76,13 @@ func (db *database) Prepared(ctx context.Context) ([]string, error) {
 	return append(names, hidden...), nil
 }
 
-// held reports for each branch whether a session holds its fence.
-func (db *database) held(ctx context.Context, names ...string) ([]bool, error) {
+// fencesHeld reports for each branch whether a session holds its fence.
+func fencesHeld(ctx context.Context, conn *sql.Conn, names ...string) ([]bool, error) {
 	held, columns, dest := make([]bool, len(names)), make([]string, len(names)), make([]any, len(names))
 	for i, name := range names {
 		columns[i], dest[i] = "IS_USED_LOCK("+fence(name)+") IS NOT NULL", &held[i]
 	}
-	return held, db.own.QueryRowContext(ctx, "SELECT "+strings.Join(columns, ", ")).Scan(dest...)
+	return held, conn.QueryRowContext(ctx, "SELECT "+strings.Join(columns, ", ")).Scan(dest...)
 }
 
 func finishSQL(name string, commit bool) string {
@@ -86,13 +93,18 @@ func finishSQL(name string, commit bool) string {
 }
 
 func (db *database) Finish(ctx context.Context, id participantlib.BranchID, commit bool) error {
-	name := db.Name(id)
-	// The fence is read first: once it is free, no prepare can land after the list.
-	held, err := db.held(ctx, name)
+	conn, err := db.connect(ctx)
 	if err != nil {
 		return err
 	}
-	names, err := db.recoverXA(ctx)
+	defer conn.Close()
+	name := db.Name(id)
+	// The fence is read first: once it is free, no prepare can land after the list.
+	held, err := fencesHeld(ctx, conn, name)
+	if err != nil {
+		return err
+	}
+	names, err := db.recoverXA(ctx, conn)
 	if err != nil {
 		return err
 	}
@@ -100,29 +112,30 @@ func (db *database) Finish(ctx context.Context, id participantlib.BranchID, comm
 		if held[0] && !commit {
 			return sqlstore.ErrHeld
 		}
-		return db.verifyFinished(ctx, id)
+		return db.verifyFinished(ctx, conn, id)
 	}
 
 	if db.orphans.observe(name, held[0]) < detachGrace {
 		return sqlstore.ErrHeld
 	}
-	switch err := db.exec(ctx, finishSQL(name, commit)); {
+	switch _, err := conn.ExecContext(ctx, finishSQL(name, commit)); {
 	case number(err) == unknownXID:
 		return sqlstore.ErrHeld // A sibling is finishing it.
 	case err != nil && (commit || number(err) != xaRolledBack):
 		return err
 	}
-	return db.verifyFinished(ctx, id)
+	return db.verifyFinished(ctx, conn, id)
 }
 
 // verifyFinished makes sure that InnoDB has let go of a branch that the server
 // does not list. Until it has, the branch's mark is locked.
-func (db *database) verifyFinished(ctx context.Context, id participantlib.BranchID) error {
+func (db *database) verifyFinished(ctx context.Context, conn *sql.Conn, id participantlib.BranchID) error {
 	name := db.Name(id)
-	err := db.exec(ctx, "SELECT 1 FROM "+db.marks+" WHERE branch = '"+sqlstore.Mark(id)+"' FOR UPDATE NOWAIT")
+	_, err := conn.ExecContext(ctx, "SELECT 1 FROM "+db.marks+" WHERE branch = '"+sqlstore.Mark(id)+"' FOR UPDATE NOWAIT")
 	if n := number(err); n == lockWaitTimeout || n == lockNoWait {
 		db.orphans.setHidden(name, true)
-		return fmt.Errorf("XA RECOVER does not list %s, but it holds its locks; if this lasts, restart the database server: %w", name, err)
+		return fmt.Errorf("XA RECOVER does not list %s, but it holds its locks; "+
+			"if this lasts, restart the database server: %w", name, err)
 	}
 	if err == nil {
 		db.orphans.setHidden(name, false)
@@ -132,17 +145,20 @@ func (db *database) verifyFinished(ctx context.Context, id participantlib.Branch
 
 func (db *database) Evict(ctx context.Context, id participantlib.BranchID) error {
 	// One connection, so that the session's number cannot be from before a restart.
-	conn, err := db.own.Conn(ctx)
+	conn, err := db.connect(ctx)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	var owner sql.Null[uint64]
-	if err := conn.QueryRowContext(ctx, "SELECT IS_USED_LOCK("+fence(db.Name(id))+")").Scan(&owner); err != nil || !owner.Valid {
+	err = conn.QueryRowContext(ctx, "SELECT IS_USED_LOCK("+fence(db.Name(id))+")").Scan(&owner)
+	if err != nil || !owner.Valid {
 		return err
 	}
-	if _, err := conn.ExecContext(ctx, fmt.Sprintf("KILL CONNECTION %d", owner.V)); err != nil && number(err) != unknownThread {
-		return errors.Join(errors.New("cannot end the session: connect as its user, or GRANT CONNECTION ADMIN"), err)
+	_, err = conn.ExecContext(ctx, fmt.Sprintf("KILL CONNECTION %d", owner.V))
+	if err != nil && number(err) != unknownThread {
+		return fmt.Errorf("cannot end the session (connect as its user, "+
+			"or GRANT CONNECTION ADMIN, which MySQL spells CONNECTION_ADMIN): %w", err)
 	}
 	return nil
 }

@@ -4,54 +4,100 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/internal/sqlstore"
 )
 
-// enterSQL takes the fence and bounds every wait. MySQL has no settings that end
-// with a transaction, so the old values wait in user variables for leaveSQL.
-const (
-	enterSQL = `SET @optcommit_fence = GET_LOCK(%s, 0),
-		@optcommit_row = @@innodb_lock_wait_timeout, @optcommit_table = @@lock_wait_timeout,
-		@optcommit_idle = @@wait_timeout, @optcommit_write = @@net_write_timeout,
-		SESSION innodb_lock_wait_timeout = %[2]s, lock_wait_timeout = %[2]s, wait_timeout = %[3]s, net_write_timeout = %[3]s`
-	leaveSQL = `SET @optcommit_fence = RELEASE_LOCK(%s),
-		SESSION innodb_lock_wait_timeout = @optcommit_row, lock_wait_timeout = @optcommit_table,
-		wait_timeout = @optcommit_idle, net_write_timeout = @optcommit_write`
+// A branch sets these session variables to bound every wait. On MariaDB, each of
+// mariaDBIdleLimits that is not zero takes the place of wait_timeout.
+var (
+	lockLimits        = []string{"innodb_lock_wait_timeout", "lock_wait_timeout"}
+	idleLimits        = []string{"wait_timeout", "net_read_timeout", "net_write_timeout"}
+	mariaDBIdleLimits = []string{
+		"idle_transaction_timeout", "idle_readonly_transaction_timeout", "idle_write_transaction_timeout",
+	}
 )
+
+// maxUnusable is how many connections Begin discards before it gives up.
+const maxUnusable = 64
+
+// limitSQL returns the formats of two statements, whose first argument is a fence.
+// enter takes it, and sets the limits on locks and on silence to the next two.
+// No setting ends with a transaction, so the old values wait in user variables for leave.
+func limitSQL(locks, idle []string) (enter, leave string) {
+	var save, set, restore []string
+	add := func(variables []string, value string) {
+		for _, v := range variables {
+			save = append(save, "@optcommit_"+v+" = @@SESSION."+v)
+			set = append(set, v+" = "+value)
+			restore = append(restore, v+" = @optcommit_"+v)
+		}
+	}
+	add(locks, "%[2]s")
+	add(idle, "%[3]s")
+	enter = "SET @optcommit_fence = GET_LOCK(%[1]s, 0), " + strings.Join(save, ", ")
+	return enter + ", SESSION " + strings.Join(set, ", "),
+		"SET @optcommit_fence = RELEASE_LOCK(%s), SESSION " + strings.Join(restore, ", ")
+}
 
 // session implements [sqlstore.Session].
 type session struct {
 	db         *database
 	conn       *sql.Conn
 	name, mark string
+	readOnly   bool    // so it has no mark, and is never prepared
 	ended      bool    // XA END has run
 	front      *sql.DB // for the application's sql.Stmt values, made on first use
 }
 
-func (db *database) Begin(ctx context.Context, id participantlib.BranchID, idle time.Duration) (*session, error) {
-	conn, err := db.pool.Conn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	s := &session{db: db, conn: conn, name: db.Name(id), mark: sqlstore.Mark(id)}
-	enter := fmt.Sprintf(enterSQL, fence(s.name), sqlstore.RoundUp(db.LockTimeout, time.Second), sqlstore.RoundUp(idle, time.Second))
-	if err := s.run(ctx, enter, db.setIsolation, "XA START "+xid(s.name)); err != nil {
+func (db *database) Begin(
+	ctx context.Context, id participantlib.BranchID, mode sqlstore.Mode, idle time.Duration,
+) (*session, error) {
+	for attempt := 0; ; attempt++ {
+		conn, err := db.pool.Conn(ctx)
+		if err != nil {
+			return nil, err
+		}
+		s := &session{db: db, conn: conn, name: db.Name(id), mark: sqlstore.Mark(id), readOnly: mode.ReadOnly()}
+		if err = s.start(ctx, mode, idle); err == nil {
+			return s, nil
+		}
 		s.Release(false)
-		return nil, err
+		// The connection may be dead, or stuck in the XA transaction of its last user.
+		if n := number(err); n != 0 && n != xaWrongState || ctx.Err() != nil || attempt == maxUnusable {
+			return nil, err
+		}
 	}
-	return s, nil
 }
 
-// run executes statements up to the first that fails, and skips empty ones.
+func (s *session) start(ctx context.Context, mode sqlstore.Mode, idle time.Duration) error {
+	lockLimit, idleLimit := sqlstore.RoundUp(s.db.LockTimeout, time.Second), sqlstore.RoundUp(idle, time.Second)
+	if err := s.run(ctx, fmt.Sprintf(s.db.enter, fence(s.name), lockLimit, idleLimit)); err != nil {
+		return err
+	}
+	begin := []string{"XA START " + xid(s.name)}
+	if clauses := mode.String(); clauses != "" {
+		begin = []string{"SET TRANSACTION " + clauses, begin[0]}
+	}
+	err := s.run(ctx, begin...)
+	if n := number(err); n == xaOutside || n == inTransaction {
+		// The last user left a transaction open, as any statement does without autocommit.
+		// A plain transaction would commit it and unlock its tables, with this statement.
+		if err = s.run(ctx, "START TRANSACTION", "COMMIT AND NO CHAIN NO RELEASE"); err == nil {
+			err = s.run(ctx, begin...)
+		}
+	}
+	return err
+}
+
+// run executes statements up to the first that fails.
 func (s *session) run(ctx context.Context, statements ...string) error {
 	for _, statement := range statements {
-		if statement == "" {
-			continue
-		}
 		if _, err := s.conn.ExecContext(ctx, statement); err != nil {
 			return err
 		}
@@ -59,22 +105,64 @@ func (s *session) run(ctx context.Context, statements ...string) error {
 	return nil
 }
 
-// Intact has nothing to check: the server refuses COMMIT, ROLLBACK and DDL in XA.
-func (s *session) Intact() error { return nil }
+// Lost need not look for COMMIT, ROLLBACK or DDL: the server refuses them in XA.
+func (s *session) Lost(result error) error {
+	if n := number(result); n == deadlock || n == xaDeadlock {
+		return result
+	}
+	return nil
+}
+
+func (s *session) ReadOnly() bool { return s.readOnly }
 
 func (s *session) Prepare(ctx context.Context) error {
-	if err := s.run(ctx, "INSERT INTO "+s.db.marks+" (branch) VALUES ('"+s.mark+"')", "XA END "+xid(s.name)); err != nil {
+	if !s.readOnly {
+		err := s.insertMark(ctx)
+		// The session can make a transaction read-only too, but only from its start.
+		if s.readOnly = number(err) == readOnlyTransaction; err != nil && !s.readOnly {
+			return err
+		}
+	}
+	if err := s.run(ctx, "XA END "+xid(s.name)); err != nil {
 		return err
 	}
-	s.ended = true
+	if s.ended = true; s.readOnly {
+		return nil
+	}
 	return s.run(ctx, "XA PREPARE "+xid(s.name))
+}
+
+// insertMark borrows the role of the adapter's own connections, if the session has
+// changed to one that may not insert.
+func (s *session) insertMark(ctx context.Context) error {
+	insert := fmt.Sprintf("INSERT INTO %s (branch) VALUES (X'%x')", s.db.marks, s.mark)
+	err := s.run(ctx, insert)
+	if number(err) != tableAccessDenied || !s.db.mariaDB {
+		return err
+	}
+	var role sql.NullString
+	if err := s.conn.QueryRowContext(ctx, "SELECT CURRENT_ROLE() LIMIT 1").Scan(&role); err != nil {
+		return err
+	}
+	return errors.Join(s.run(ctx, setRole(s.db.role), insert), s.run(ctx, setRole(role)))
+}
+
+func setRole(role sql.NullString) string {
+	if !role.Valid {
+		return "SET ROLE NONE"
+	}
+	return "SET ROLE " + identifier(role.String)
 }
 
 func (s *session) Finish(ctx context.Context, commit bool) error {
 	if !s.ended {
 		_ = s.run(ctx, "XA END "+xid(s.name)) // After a deadlock this fails, and the rollback works.
 	}
-	return s.run(ctx, finishSQL(s.name, commit), fmt.Sprintf(leaveSQL, fence(s.name)))
+	finish := finishSQL(s.name, commit)
+	if commit && s.readOnly {
+		finish += " ONE PHASE"
+	}
+	return s.run(ctx, finish, fmt.Sprintf(s.db.leave, fence(s.name)))
 }
 
 func (s *session) Release(clean bool) {
@@ -88,7 +176,7 @@ func (s *session) Release(clean bool) {
 	}
 }
 
-// discard closes a connection for good. Close would hand it, with its open XA
+// discard closes a connection permanently. Close would hand it, with its open XA
 // transaction, to the pool's next user.
 func discard(conn *sql.Conn) {
 	_ = conn.Raw(func(any) error { return driver.ErrBadConn })

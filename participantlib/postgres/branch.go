@@ -14,15 +14,17 @@ import (
 // [pgx.Tx], and satisfy the DBTX interface that sqlc generates for pgx/v5.
 //
 // It runs one statement at a time. Any error but [pgx.ErrNoRows] aborts the
-// transaction, and is a [*participantlib.AbortError] that wraps the cause.
+// transaction, and is a [*participantlib.AbortError] that wraps the cause. After a
+// SAVEPOINT, the error is pgx's own, and ROLLBACK TO SAVEPOINT undoes it.
 type Branch struct {
 	work *sqlstore.Work[*session]
 }
 
 // Exec runs a statement that returns no rows.
 func (b *Branch) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
-	err = b.work.Exec(ctx, func(ctx context.Context, s *session) error {
-		carried, err := s.enterWith(ctx, sql, args)
+	text := sqlstore.Postgres.Text(sql)
+	err = b.work.Exec(ctx, text, func(ctx context.Context, s *session) error {
+		carried, err := s.enterWith(ctx, text, args)
 		if carried != nil {
 			tag, _ = carried.Exec() // Close repeats the error.
 			return carried.Close()
@@ -36,9 +38,12 @@ func (b *Branch) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.
 }
 
 // CopyFrom inserts rows with COPY.
-func (b *Branch) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
-	err = b.work.Exec(ctx, func(ctx context.Context, s *session) (err error) {
-		if err = s.enter(ctx); err == nil {
+func (b *Branch) CopyFrom(
+	ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource,
+) (n int64, err error) {
+	err = b.work.Exec(ctx, sqlstore.Text{}, func(ctx context.Context, s *session) (err error) {
+		if err = s.enter(ctx, nil); err == nil {
+			s.watch(ctx)
 			n, err = s.conn.CopyFrom(ctx, table, columns, source)
 		}
 		return err
@@ -48,9 +53,9 @@ func (b *Branch) CopyFrom(ctx context.Context, table pgx.Identifier, columns []s
 
 // Query runs a query. Close the rows before the next statement and before Commit.
 func (b *Branch) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	r := &rows{}
-	r.statement = b.work.Query(ctx, func(ctx context.Context, s *session) (func() error, error) {
-		carried, err := s.enterWith(ctx, sql, args)
+	r, text := &rows{}, sqlstore.Postgres.Text(sql)
+	r.statement = b.work.Query(ctx, text, func(ctx context.Context, s *session) (func() error, error) {
+		carried, err := s.enterWith(ctx, text, args)
 		if err != nil {
 			return nil, err
 		}
@@ -75,9 +80,13 @@ func (b *Branch) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row 
 // SendBatch sends queued statements in one round trip. Close the results before
 // the next statement and before Commit. The batch's callbacks must not use them.
 func (b *Branch) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
+	var text sqlstore.Text
+	for _, queued := range batch.QueuedQueries {
+		text.Script = append(text.Script, sqlstore.Postgres.Parse(queued.SQL)...)
+	}
 	r := &batchResults{}
-	r.statement = b.work.Query(ctx, func(ctx context.Context, s *session) (func() error, error) {
-		if err := s.enter(ctx); err != nil {
+	r.statement = b.work.Query(ctx, text, func(ctx context.Context, s *session) (func() error, error) {
+		if err := s.enter(ctx, text.Script); err != nil {
 			return nil, err
 		}
 		r.inner = s.conn.SendBatch(ctx, batch)

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
@@ -15,6 +15,8 @@ import (
 
 // SQLSTATE codes.
 const (
+	notSupported          = "0A000"
+	readOnlyTransaction   = "25006"
 	notNullViolation      = "23502"
 	serializationFailure  = "40001"
 	deadlockDetected      = "40P01"
@@ -37,37 +39,40 @@ func code(err error) string {
 type database struct {
 	sqlstore.Settings
 	pool, own *pgxpool.Pool
+	watchers  *watchers
 
 	// These are fixed before the first branch begins.
-	labels, marks      string // quoted table names
-	begin, insertMark  string
-	restoreRole, label string
-	cacheStatements    bool
-	carryFirst         bool // BEGIN may share a batch with the first statement
+	schema, labels, marks string // quoted names
+	label                 string
+	beforePrepare         string // what a branch runs just before PREPARE TRANSACTION
+	asLogin               string // gives an own transaction the right to end this user's sessions
+	multiplexed           bool   // a pooler lends a session only for the length of a transaction
+	carryFirst            bool   // BEGIN may share a batch with the first statement
+	madeTables, madeLabel bool   // by this Open
+}
+
+func (db *database) close() {
+	db.watchers.close()
+	db.own.Close()
 }
 
 func fenceKey(id participantlib.BranchID) int64 { return int64(id.Nonce) } //nolint:gosec // Any 64 bits will do.
 
-func (db *database) Conflict(err error) bool {
-	c := code(err)
-	return c == lockNotAvailable || c == deadlockDetected || c == serializationFailure
+// Conflict leaves NOWAIT to the application. It has the code of a lock timeout,
+// but only a timeout is raised by an interrupt.
+func (db *database) Conflict(f sqlstore.Failure) bool {
+	e, ok := errors.AsType[*pgconn.PgError](f.Err)
+	if ok && e.Code == lockNotAvailable {
+		return e.Routine == "ProcessInterrupts" && db.WaitedInFull(f)
+	}
+	return ok && (e.Code == deadlockDetected || e.Code == serializationFailure)
 }
 
-func (db *database) Label(ctx context.Context, proposed string) (string, error) {
-	_, err := db.own.Exec(ctx, `INSERT INTO `+db.labels+` (id, format, label) VALUES (1, $1, $2) ON CONFLICT DO NOTHING`, sqlstore.Format, proposed)
-	if err != nil {
-		return "", err
-	}
-	var format int
-	if err := db.own.QueryRow(ctx, `SELECT format, label FROM `+db.labels+` WHERE id = 1`).Scan(&format, &db.label); err != nil {
-		return "", err
-	}
-	return db.label, sqlstore.CheckFormat(db.labels, format)
-}
-
+// Prepared also ends the sessions of branches that are overdue.
 func (db *database) Prepared(ctx context.Context) ([]string, error) {
-	rows, _ := db.own.Query(ctx, `SELECT gid FROM pg_prepared_xacts WHERE database = current_database() AND starts_with(gid, $1)`, db.Prefix())
-	return pgx.CollectRows(rows, pgx.RowTo[string])
+	r, err := db.transact(ctx, db.asLogin+evictOverdue+`SELECT gid FROM pg_catalog.pg_prepared_xacts
+		WHERE database = pg_catalog.current_database() AND pg_catalog.starts_with(gid, `+literal(db.Prefix())+`)`)
+	return r.column(), err
 }
 
 func finishSQL(name string, commit bool) string {
@@ -78,7 +83,7 @@ func finishSQL(name string, commit bool) string {
 }
 
 func (db *database) Finish(ctx context.Context, id participantlib.BranchID, commit bool) error {
-	_, err := db.own.Exec(ctx, finishSQL(db.Name(id), commit))
+	_, err := db.run(ctx, finishSQL(db.Name(id), commit))
 	switch code(err) {
 	case objectBusy:
 		return sqlstore.ErrHeld
@@ -88,8 +93,8 @@ func (db *database) Finish(ctx context.Context, id participantlib.BranchID, comm
 		if commit {
 			return nil // It was prepared once, so it is over. Its mark tells how.
 		}
-		var free bool
-		if err := db.own.QueryRow(ctx, `SELECT pg_try_advisory_xact_lock($1)`, fenceKey(id)).Scan(&free); err != nil || free {
+		r, err := db.transact(ctx, fmt.Sprintf("SELECT pg_catalog.pg_try_advisory_xact_lock_shared(%d)", fenceKey(id)))
+		if err != nil || r.value() == "t" {
 			return err
 		}
 		return sqlstore.ErrHeld
@@ -98,31 +103,33 @@ func (db *database) Finish(ctx context.Context, id participantlib.BranchID, comm
 }
 
 func (db *database) Evict(ctx context.Context, id participantlib.BranchID) error {
-	_, err := db.own.Exec(ctx, `SELECT pg_terminate_backend(pid) FROM pg_locks
-		WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND (classid::int8 << 32 | objid::int8) = $1
-		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`, fenceKey(id))
+	_, err := db.transact(ctx, db.asLogin+"SELECT "+evictHolder(fenceKey(id)))
 	return err
 }
 
+// isAmong is a condition on marks, which need no escaping.
+func isAmong(marks []string) string { return "branch = ANY('{" + strings.Join(marks, ",") + "}')" }
+
 // Marks reads and writes in one statement, so both reach the same server.
 func (db *database) Marks(ctx context.Context, among []string, limit int) ([]string, error) {
-	filter, args := "", []any{db.label, limit}
+	filter := "true"
 	if among != nil {
-		filter, args = "WHERE branch = ANY($3)", append(args, among)
+		filter = isAmong(among)
 	}
-	var found []string
-	var synced bool
-	err := db.own.QueryRow(ctx, `WITH
-		found AS (SELECT branch FROM `+db.marks+` `+filter+` ORDER BY branch LIMIT $2),
-		synced AS (UPDATE `+db.labels+` SET syncs = syncs + 1 WHERE id = 1 AND label = $1 AND EXISTS (SELECT FROM found) RETURNING 1)
-		SELECT array(SELECT branch FROM found), EXISTS (SELECT FROM synced)`, args...).Scan(&found, &synced)
-	if err == nil && len(found) > 0 && !synced {
-		err = sqlstore.ErrRelabelled
+	r, err := db.transact(ctx, fmt.Sprintf(`WITH
+		found AS (SELECT branch FROM %s WHERE %s ORDER BY branch LIMIT %d),
+		synced AS (UPDATE %s SET syncs = syncs + 1 WHERE id = 1 AND label = %s AND EXISTS (SELECT FROM found) RETURNING 1)
+		SELECT branch, EXISTS (SELECT FROM synced) FROM found`, db.marks, filter, limit, db.labels, literal(db.label)))
+	if err != nil {
+		return nil, err
 	}
-	return found, err
+	if len(r.rows) > 0 && r.rows[0][1] != "t" {
+		return nil, sqlstore.ErrRelabelled
+	}
+	return r.column(), nil
 }
 
 func (db *database) Unmark(ctx context.Context, marks []string) error {
-	_, err := db.own.Exec(ctx, `DELETE FROM `+db.marks+` WHERE branch = ANY($1)`, marks)
+	_, err := db.transact(ctx, "DELETE FROM "+db.marks+" WHERE "+isAmong(marks))
 	return err
 }

@@ -62,12 +62,20 @@ func count(t testing.TB, pool *pgxpool.Pool, from string) (n int) {
 	return n
 }
 
+// labelled does to a database what Open does.
+func labelled(t *testing.T, pool *pgxpool.Pool, o Options) (*database, error) {
+	db, err := openDatabase(t.Context(), "p", pool, o)
+	if err != nil {
+		return nil, err
+	}
+	t.Cleanup(db.close)
+	_, err = db.Label(t.Context(), "label")
+	return db, err
+}
+
 func newDatabase(t *testing.T, pool *pgxpool.Pool, o Options) *database {
 	t.Helper()
-	db, err := openDatabase(t.Context(), "p", pool, o)
-	must(t, err)
-	t.Cleanup(db.own.Close)
-	_, err = db.Label(t.Context(), "label")
+	db, err := labelled(t, pool, o)
 	must(t, err)
 	return db
 }
@@ -77,10 +85,10 @@ func begin(t *testing.T, db *database) (*session, participantlib.BranchID) {
 	txn, err := participantlib.ParseID(strings.Repeat("01", 28))
 	must(t, err)
 	id := participantlib.BranchID{Txn: txn, Nonce: rand.Uint64() | 1<<63} // a negative lock key
-	s, err := db.Begin(t.Context(), id, time.Minute)
+	s, err := db.Begin(t.Context(), id, sqlstore.Mode{}, time.Minute)
 	must(t, err)
 	t.Cleanup(func() { s.Release(true) })
-	must(t, s.enter(t.Context()))
+	must(t, s.enter(t.Context(), nil))
 	return s, id
 }
 
@@ -163,10 +171,10 @@ func TestOrdinaryRoleNeedsOnlyTheDocumentedGrants(t *testing.T) {
 	admin := newPool(t, url, "CREATE ROLE "+role+"_tenant; CREATE USER "+role+" PASSWORD 'pw' IN ROLE "+role+"_tenant",
 		"REVOKE CREATE ON SCHEMA public FROM PUBLIC")
 	pool := newPool(t, url+"&user="+role+"&password=pw")
-	_, err := openDatabase(ctx, "p", pool, Options{})
+	_, err := labelled(t, pool, Options{})
 	wantError(t, err, "grant CREATE")
 	newDatabase(t, admin, Options{})
-	_, err = openDatabase(ctx, "p", pool, Options{})
+	_, err = labelled(t, pool, Options{})
 	wantError(t, err, "needs GRANT SELECT, INSERT")
 	_, err = admin.Exec(ctx, "GRANT SELECT, INSERT, UPDATE ON optcommit_label TO "+role+"; GRANT SELECT, INSERT, DELETE ON optcommit_marks TO "+role)
 	must(t, err)

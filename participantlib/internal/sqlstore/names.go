@@ -17,7 +17,8 @@ const Format = 1
 // CheckFormat refuses tables that were made by a later release.
 func CheckFormat(table string, format int) error {
 	if format != Format {
-		return fmt.Errorf("table %s has format %d, and this release of optcommit reads format %d only", table, format, Format)
+		return fmt.Errorf("table %s has format %d, and this release of optcommit reads format %d only",
+			table, format, Format)
 	}
 	return nil
 }
@@ -27,6 +28,7 @@ type Settings struct {
 	Participant            string
 	LabelTable, MarksTable string // safe to put in SQL as they are
 	LockTimeout            time.Duration
+	Mode                   Mode // of a branch that asks for no other
 }
 
 // The longest table name leaves room for PostgreSQL's "_pkey" in 63 bytes.
@@ -38,7 +40,8 @@ func NewSettings(participant, tablePrefix string, lockTimeout time.Duration) (Se
 		tablePrefix = "optcommit_"
 	}
 	if !validPrefix.MatchString(tablePrefix) {
-		return Settings{}, fmt.Errorf("table prefix %q: want at most 48 of a-z, 0-9 and _, not starting with a digit", tablePrefix)
+		return Settings{}, fmt.Errorf("table prefix %q: want at most 48 of a-z, 0-9 and _, not starting with a digit",
+			tablePrefix)
 	}
 	if lockTimeout == 0 {
 		lockTimeout = time.Second
@@ -46,8 +49,13 @@ func NewSettings(participant, tablePrefix string, lockTimeout time.Duration) (Se
 	if lockTimeout < 0 || lockTimeout > participantlib.MaxTimeout {
 		return Settings{}, fmt.Errorf("lock timeout %v: want between 0 and %v", lockTimeout, participantlib.MaxTimeout)
 	}
-	return Settings{participant, tablePrefix + "label", tablePrefix + "marks", lockTimeout}, nil
+	return Settings{participant, tablePrefix + "label", tablePrefix + "marks", lockTimeout, Mode{}}, nil
 }
+
+// WaitedInFull reports whether a statement that timed out on a lock can have met
+// LockTimeout. If it gave up sooner, it met a limit of the application's own, and
+// the application expects to see the error. A server's timer may be a little fast.
+func (s Settings) WaitedInFull(f Failure) bool { return f.Elapsed >= s.LockTimeout-s.LockTimeout/10 }
 
 // Prefix starts the name of every prepared transaction of this participant.
 func (s Settings) Prefix() string { return "optcommit1:" + s.Participant + ":" }

@@ -1,9 +1,11 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
+	"time"
 )
 
 var (
@@ -15,9 +17,12 @@ var (
 // Statement is the application's use of a session, from sending SQL until its
 // results are closed. A rollback may come at any moment in between, so every
 // touch of the connection goes through the statement. If it fails, the branch
-// is doomed: MySQL would otherwise commit the other statements without it.
+// cannot commit until it has rolled back to an earlier savepoint: MySQL would
+// otherwise commit the other statements without it.
 type Statement[S Session] struct {
 	work   *Work[S]
+	text   Text
+	began  time.Time
 	cancel context.CancelFunc
 
 	mu           sync.Mutex // held while the connection is touched; before Work.mu
@@ -26,31 +31,43 @@ type Statement[S Session] struct {
 	err          error
 }
 
+// Text is the SQL of one call. The zero value is for a call that has none.
+type Text struct {
+	SQL    string
+	Script Script
+}
+
+// Text parses sql.
+func (d Dialect) Text(sql string) Text { return Text{sql, d.Parse(sql)} }
+
 // Exec runs a statement whose results are consumed by the time send returns.
-func (w *Work[S]) Exec(ctx context.Context, send func(context.Context, S) error) error {
-	return w.Query(ctx, func(ctx context.Context, session S) (func() error, error) {
+func (w *Work[S]) Exec(ctx context.Context, text Text, send func(context.Context, S) error) error {
+	return w.Query(ctx, text, func(ctx context.Context, session S) (func() error, error) {
 		return nil, send(ctx, session)
 	}).End(nil)
 }
 
 // Query starts a statement. send returns the function that closes its results.
 // If the statement cannot start, it is returned already ended, with the error.
-func (w *Work[S]) Query(ctx context.Context, send func(context.Context, S) (closeResults func() error, err error)) *Statement[S] {
+func (w *Work[S]) Query(
+	ctx context.Context, text Text, send func(context.Context, S) (closeResults func() error, err error),
+) *Statement[S] {
 	if err := w.branch.Enter(); err != nil {
 		return &Statement[S]{ended: true, err: err}
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	s := &Statement[S]{work: w, cancel: cancel}
+	s := &Statement[S]{work: w, text: text, began: time.Now(), cancel: cancel}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := w.admit(s); err != nil {
-		s.end(err)
-		return s
+		defer w.branch.Leave()
+		cancel()
+		return &Statement[S]{ended: true, err: w.branch.Fail(err)}
 	}
 	// If send panics, the statement stays running and the branch cannot commit.
 	closeResults, err := send(ctx, w.session)
 	if err != nil {
-		s.end(err)
+		s.endLocked(err)
 		return s
 	}
 	s.closeResults = closeResults
@@ -77,7 +94,7 @@ func (s *Statement[S]) Step(read func() error) error {
 	defer s.mu.Unlock()
 	if !s.ended {
 		if err := read(); err != nil {
-			s.end(err)
+			s.endLocked(err)
 		}
 	}
 	return s.err
@@ -95,7 +112,7 @@ func (s *Statement[S]) End(err error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.ended {
-		s.end(err)
+		s.endLocked(err)
 	}
 	return s.err
 }
@@ -105,25 +122,40 @@ func (s *Statement[S]) interrupt() {
 	_ = s.End(errInterrupted)
 }
 
-func (s *Statement[S]) end(err error) {
+func (s *Statement[S]) endLocked(err error) {
 	w := s.work
+	defer w.branch.Leave()
+	defer s.cancel()
 	s.ended = true
 	if s.closeResults != nil {
 		if closeErr := s.closeResults(); err == nil {
 			err = closeErr
 		}
 	}
-	if err == nil {
-		err = w.session.Intact()
+	lost := w.session.Lost(err)
+	s.err = cmp.Or(err, lost)
+	failure := w.classify(Failure{s.err, s.text.SQL, time.Since(s.began)})
+	if cause := w.settle(s.text.Script, failure, lost != nil); cause != nil {
+		s.err = w.branch.Fail(cause)
 	}
-	if err != nil {
-		s.err = w.branch.Fail(w.classify(err))
-	}
-	s.cancel()
+}
+
+// settle frees the session for the next statement. It returns a reason to abort
+// if the branch can no longer commit, whatever the application does next.
+func (w *Work[S]) settle(script Script, failure error, lost bool) error {
 	w.mu.Lock()
-	if w.running == s {
-		w.running = nil
+	defer w.mu.Unlock()
+	w.running = nil
+	if failure == nil {
+		w.savepoints.succeeded(script)
+	} else {
+		w.savepoints.failed(script, failure)
 	}
-	w.mu.Unlock()
-	w.branch.Leave()
+	switch {
+	case failure != nil && (lost || w.closed):
+		return failure
+	case w.savepoints.doomed():
+		return w.savepoints.failure
+	}
+	return nil
 }

@@ -35,7 +35,7 @@ const (
 var ErrHeld = errors.New("the branch is still held by a database session")
 
 // ErrRelabelled says that the connection leads to another store than at Open.
-var ErrRelabelled = errors.New("the label table no longer holds this store's label: the database was wiped or replaced")
+var ErrRelabelled = errors.New("the label table has lost this store's label: the database was wiped or replaced")
 
 // Database is an adapter's SQL. Only Begin uses the application's pool.
 type Database[S Session] interface {
@@ -43,7 +43,7 @@ type Database[S Session] interface {
 	Label(ctx context.Context, proposed string) (string, error)
 	// Begin opens a transaction that holds the branch's fence. The server must
 	// end the session once it has been silent for idle.
-	Begin(ctx context.Context, id participantlib.BranchID, idle time.Duration) (S, error)
+	Begin(ctx context.Context, id participantlib.BranchID, mode Mode, idle time.Duration) (S, error)
 	// Prepared lists names of prepared transactions, foreign ones or not.
 	Prepared(ctx context.Context) ([]string, error)
 	// Finish commits or rolls back a branch. It returns nil if the branch is
@@ -56,8 +56,15 @@ type Database[S Session] interface {
 	Marks(ctx context.Context, among []string, limit int) ([]string, error)
 	// Unmark deletes marks.
 	Unmark(ctx context.Context, marks []string) error
-	// Conflict reports whether an error is one that a retry may get past.
-	Conflict(err error) bool
+	// Conflict reports whether a failure is one that the library should retry.
+	Conflict(f Failure) bool
+}
+
+// Failure is a statement that failed.
+type Failure struct {
+	Err     error
+	SQL     string
+	Elapsed time.Duration
 }
 
 // Store implements [participantlib.Store] and [participantlib.Marker].
@@ -71,7 +78,9 @@ type Store[S Session] struct {
 }
 
 // Register makes db a participant, and starts its recovery.
-func Register[S Session](ctx context.Context, c *participantlib.Client, db Database[S], settings Settings) (*participantlib.Participant[*Work[S]], error) {
+func Register[S Session](
+	ctx context.Context, c *participantlib.Client, db Database[S], settings Settings,
+) (*participantlib.Participant[*Work[S]], error) {
 	s := &Store[S]{db: db, settings: settings, heldSince: map[participantlib.BranchID]time.Time{}}
 	return participantlib.Register(ctx, c, settings.Participant, s)
 }
@@ -88,14 +97,17 @@ func (s *Store[S]) Begin(ctx context.Context, b *participantlib.Branch) (*Work[S
 	wait := max(b.Remaining()/2, min(b.Remaining(), s.settings.LockTimeout))
 	bounded, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	session, err := s.db.Begin(bounded, b.ID(), b.Remaining()+idleSlack)
+	mode, _ := ctx.Value(modeKey{}).(Mode)
+	mode = mode.or(s.settings.Mode)
+	session, err := s.db.Begin(bounded, b.ID(), mode, b.Remaining()+idleSlack)
 	if err != nil && bounded.Err() != nil && ctx.Err() == nil {
-		err = fmt.Errorf("%w: the pool gave no working connection in %v", participantlib.ErrConflict, wait.Round(time.Millisecond))
+		err = fmt.Errorf("%w: the pool gave no working connection in %v",
+			participantlib.ErrConflict, wait.Round(time.Millisecond))
 	}
 	if err != nil {
 		return nil, err
 	}
-	return &Work[S]{db: s.db, branch: b, session: session}, nil
+	return &Work[S]{db: s.db, branch: b, session: session, mode: mode}, nil
 }
 
 // Prepared implements [participantlib.Store]. It calls no branch an orphan: a
@@ -111,7 +123,9 @@ func (s *Store[S]) Prepared(ctx context.Context) ([]participantlib.Prepared, err
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	maps.DeleteFunc(s.heldSince, func(id participantlib.BranchID, _ time.Time) bool { return !slices.Contains(ids, id) })
+	maps.DeleteFunc(s.heldSince, func(id participantlib.BranchID, _ time.Time) bool {
+		return !slices.Contains(ids, id)
+	})
 	var found []participantlib.Prepared
 	for _, id := range ids {
 		found = append(found, participantlib.Prepared{ID: id})

@@ -16,11 +16,14 @@ const prepareGrace = time.Second
 
 // Session is the connection that a branch has pinned. Its calls never overlap.
 type Session interface {
-	// Intact returns an error if the application's last statement took the
-	// session out of its transaction.
-	Intact() error
-	// Prepare inserts the mark and prepares.
+	// Lost is given the result of the application's last statement. It returns an
+	// error if the session's transaction is gone, so that no savepoint can help.
+	Lost(result error) error
+	// Prepare inserts the mark and prepares. If the transaction is read-only, it only
+	// checks that the transaction is still there.
 	Prepare(ctx context.Context) error
+	// ReadOnly reports whether Prepare found the transaction to be read-only.
+	ReadOnly() bool
 	// Finish ends the transaction in whichever state it is, and leaves the
 	// connection as Begin found it.
 	Finish(ctx context.Context, commit bool) error
@@ -34,13 +37,15 @@ type Work[S Session] struct {
 	db      Database[S]
 	branch  *participantlib.Branch
 	session S
+	mode    Mode
 
 	// Only the library's calls, which never overlap, touch these.
 	released, mayBePrepared bool
 
-	mu      sync.Mutex
-	closed  bool
-	running *Statement[S]
+	mu         sync.Mutex
+	closed     bool          // to the application; never reset
+	running    *Statement[S] // the one that may touch the session, if any
+	savepoints savepoints
 }
 
 // Prepare implements [participantlib.Work].
@@ -48,16 +53,26 @@ func (w *Work[S]) Prepare(ctx context.Context) (participantlib.Vote, error) {
 	if w.shut() {
 		return participantlib.Vote{}, errors.New("a statement is still running, or its rows were not closed")
 	}
+	if err := w.failure(); err != nil {
+		return participantlib.Vote{}, fmt.Errorf("a statement failed, and was not rolled back to a savepoint: %w", err)
+	}
 	patient, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(prepareGrace, cancel) })()
 
 	w.mayBePrepared = true
+	began := time.Now()
 	if err := w.session.Prepare(patient); err != nil {
-		return participantlib.Vote{}, w.classify(fmt.Errorf("prepare: %w", err))
+		return participantlib.Vote{}, w.classify(Failure{Err: fmt.Errorf("prepare: %w", err), Elapsed: time.Since(began)})
 	}
-	// A prepare that was cancelled can report success without being replicated.
-	return participantlib.Vote{Wrote: true}, patient.Err()
+	w.mayBePrepared = !w.session.ReadOnly()
+	return participantlib.Vote{Wrote: w.mayBePrepared}, nil
+}
+
+func (w *Work[S]) failure() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.savepoints.failure
 }
 
 // Commit implements [participantlib.Work].
@@ -110,7 +125,7 @@ func (w *Work[S]) release(clean bool) {
 	w.session.Release(clean)
 }
 
-// shut takes the session away from the application for good, and reports
+// shut takes the session away from the application permanently, and reports
 // whether it had to interrupt a statement.
 func (w *Work[S]) shut() bool {
 	w.mu.Lock()
@@ -123,9 +138,9 @@ func (w *Work[S]) shut() bool {
 	return running != nil
 }
 
-func (w *Work[S]) classify(err error) error {
-	if w.db.Conflict(err) {
-		return fmt.Errorf("%w: %w", participantlib.ErrConflict, err)
+func (w *Work[S]) classify(f Failure) error {
+	if f.Err != nil && w.db.Conflict(f) {
+		return fmt.Errorf("%w: %w", participantlib.ErrConflict, f.Err)
 	}
-	return err
+	return f.Err
 }
