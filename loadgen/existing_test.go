@@ -28,7 +28,8 @@ func needDatabases(t *testing.T) {
 
 func TestMixedStoresSurviveDatabaseCrashes(t *testing.T) {
 	needDatabases(t)
-	r := run(t, "--store mixed --faults kill-database --fault-interval 1s --duration 2s --warmup 0 --clients 8 --keys 1000")
+	r := run(t,
+		"--store mixed --faults kill-database --fault-interval 1s --duration 2s --warmup 0 --clients 8 --keys 1000")
 	if r.Faults != 2 || r.Audited < r.Committed {
 		t.Errorf("%+v", r)
 	}
@@ -45,12 +46,14 @@ func TestExistingClusterCanBeDrivenAgainAndIsOwedNothing(t *testing.T) {
 	check(t, client.Save(dir))
 	udp, err := network.Listen()
 	check(t, err)
-	server, err := commitserver.Start(t.Context(), commitserver.Config{Name: "only", Dir: t.TempDir(), PacketConn: udp, Identity: member})
+	server, err := commitserver.Start(t.Context(),
+		commitserver.Config{Name: "only", Dir: t.TempDir(), PacketConn: udp, Identity: member})
 	check(t, err)
 	defer server.Close()
 
 	for range 2 {
-		if r := run(t, steady+"50 --clients 8 --certs", dir, "--cluster", udp.LocalAddr().String()); r.Members != 0 || r.Audited == 0 {
+		if r := run(t, steady+"50 --clients 8 --certs", dir, "--cluster", udp.LocalAddr().String()); r.Members != 0 ||
+			r.Audited == 0 {
 			t.Errorf("%+v", r)
 		}
 	}
@@ -92,7 +95,8 @@ func TestExistingDatabaseIsLeftAsItWas(t *testing.T) {
 
 			run(t, steady+"20 --workload hotspot --clients 2 --store", string(kind), "--"+string(kind), server.URL())
 			// With a delay, branches are prepared for most of the time.
-			start(t, "run "+endless+"--workload hotspot --clients 2 --delay 20ms --store", string(kind), "--"+string(kind), server.URL()).
+			start(t, "run "+endless+"--workload hotspot --clients 2 --delay 20ms --store",
+				string(kind), "--"+string(kind), server.URL()).
 				signalWhen(syscall.SIGINT, func() bool {
 					prepared, err := db.Prepared(t.Context())
 					return err == nil && len(prepared) > 1
@@ -100,7 +104,8 @@ func TestExistingDatabaseIsLeftAsItWas(t *testing.T) {
 
 			var tables string
 			check(t, db.SQL.QueryRowContext(t.Context(), sql.tables).Scan(&tables))
-			if prepared, err := db.Prepared(t.Context()); err != nil || tables != "theirs" || len(prepared) != 1 || !strings.Contains(prepared[0], "theirs") {
+			if prepared, err := db.Prepared(t.Context()); err != nil || tables != "theirs" || len(prepared) != 1 ||
+				!strings.Contains(prepared[0], "theirs") {
 				t.Errorf("the tables are %q, and the prepared transactions %q (%v)", tables, prepared, err)
 			}
 		})

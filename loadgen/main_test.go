@@ -14,7 +14,8 @@ import (
 
 func TestDemoPassesAndLeavesNothing(t *testing.T) {
 	out := start(t, "demo").end(0).stdout.String()
-	for _, want := range []string{"killed the leader", "commits per second", "lock hold time", "pause", "The audit passed"} {
+	for _, want := range []string{"killed the leader", "commits per second", "lock hold time", "pause",
+		"The audit passed"} {
 		if !strings.Contains(out, want) {
 			t.Errorf("no %q in:\n%s", want, out)
 		}
@@ -40,7 +41,8 @@ func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
 	} {
 		t.Run(flags, func(t *testing.T) {
 			r := run(t, steady+"200 --clients 8 "+flags)
-			if stores := !strings.Contains(flags, "null"); r.Committed < 200 || stores != (r.Audited > 0) || stores != (r.LockHold.P50 > 0) {
+			if stores := !strings.Contains(flags, "null"); r.Committed < 200 || stores != (r.Audited > 0) ||
+				stores != (r.LockHold.P50 > 0) {
 				t.Errorf("%+v", r)
 			}
 		})
@@ -57,7 +59,7 @@ func TestEveryHopIsDelayed(t *testing.T) {
 
 func TestEveryKindOfFaultIsSurvived(t *testing.T) {
 	r := run(t, "--faults all --fault-interval 1s --duration 10s --timeout 1s --warmup 0 --clients 8 --skew 0.9")
-	if r.Faults != 10 || len(r.FaultsByKind) != 10 {
+	if r.Faults != 10 || len(r.FaultsByKind) != 10 || r.Answers < r.Committed {
 		t.Errorf("%+v", r)
 	}
 }
@@ -73,7 +75,8 @@ func TestIdleClientsAreConnectedAndMeasured(t *testing.T) {
 
 func TestReportedCommitsSurviveKillingEveryProcessAtOnce(t *testing.T) {
 	// Each transaction builds on the one before it, so the audit would miss none.
-	r := run(t, "--faults kill-all --workload hotspot --fault-interval 1s --duration 2s --timeout 1s --warmup 0 --clients 8")
+	r := run(t,
+		"--faults kill-all --workload hotspot --fault-interval 1s --duration 2s --timeout 1s --warmup 0 --clients 8")
 	if r.Faults != 2 || r.Elections == 0 || r.Audited < r.Committed {
 		t.Errorf("%+v", r)
 	}
@@ -81,7 +84,8 @@ func TestReportedCommitsSurviveKillingEveryProcessAtOnce(t *testing.T) {
 
 func TestSweepWritesCSVAndPicturesThatStandAlone(t *testing.T) {
 	out := filepath.Join(t.TempDir(), "new", "report")
-	start(t, "sweep --vary clients --values 8,16 --modes 2pc --repeats 1 "+steady+"20 --ordered", "--out", out, "--svg", out+".svg").end(0)
+	start(t, "sweep --vary clients --values 8,16 --modes 2pc --repeats 1 "+steady+"20 --ordered", "--out", out, "--svg",
+		out+".svg").end(0)
 	read := func(extension string) []byte {
 		text, err := os.ReadFile(out + extension)
 		check(t, err)
@@ -92,7 +96,8 @@ func TestSweepWritesCSVAndPicturesThatStandAlone(t *testing.T) {
 		t.Errorf("%v in %q", err, rows)
 	}
 	page := read(".html")
-	if bytes.Count(page, []byte("</figcaption><svg")) != 4 || bytes.Contains(page, []byte("src=")) || bytes.Contains(page, []byte("href=")) {
+	if bytes.Count(page, []byte("</figcaption><svg")) != 4 || bytes.Contains(page, []byte("src=")) ||
+		bytes.Contains(page, []byte("href=")) {
 		t.Errorf("want four inline plots in:\n%s", page)
 	}
 	if !bytes.Contains(page, []byte(" --ordered")) {

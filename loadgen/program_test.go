@@ -50,7 +50,9 @@ func start(t *testing.T, line string, more ...string) *program {
 		t.Fatal(err)
 	}
 	defer inherited.Close()
-	p := &program{Cmd: exec.CommandContext(ctx, os.Args[0], append(strings.Fields(line), more...)...), t: t, tmp: tmp, family: family}
+	p := &program{
+		Cmd: exec.CommandContext(ctx, os.Args[0], append(strings.Fields(line), more...)...), t: t, tmp: tmp, family: family,
+	}
 	p.Env = append(os.Environ(), asProgram+"=1", "TMPDIR="+tmp, "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	p.Stdout, p.Stderr, p.ExtraFiles = &p.stdout, &p.stderr, []*os.File{9: inherited}
 	p.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
@@ -101,6 +103,7 @@ type result struct {
 	Latency      struct{ P50, P99 float64 } `json:"latency_ms"`
 	LockHold     struct{ P50, P99 float64 } `json:"lock_hold_ms"`
 	Compared     int                        `json:"members_compared"`
+	Answers      int                        `json:"answers_audited"`
 	Elections    int
 	IdleCores    map[string]float64             `json:"idle_cores"`
 	FaultsByKind map[string]struct{ Count int } `json:"faults_by_kind"`
@@ -119,7 +122,8 @@ func run(t *testing.T, flags string, more ...string) (r result) {
 	if r.Aborted == nil || r.Cascaded == nil || r.Unknown == nil || r.Violations == nil || r.InDoubt == nil {
 		t.Fatalf("a field is missing from %s", out)
 	}
-	if *r.Violations+*r.InDoubt != 0 || r.Committed == 0 || r.TPS == 0 || r.MaxStall == 0 || r.Latency.P50 == 0 || r.Latency.P99 < r.Latency.P50 || r.Compared != r.Members {
+	if *r.Violations+*r.InDoubt != 0 || r.Committed == 0 || r.TPS == 0 || r.MaxStall == 0 || r.Latency.P50 == 0 ||
+		r.Latency.P99 < r.Latency.P50 || r.Compared != r.Members {
 		t.Fatalf("implausible: %s", out)
 	}
 	return r

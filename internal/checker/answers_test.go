@@ -4,6 +4,9 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/wire"
 )
 
 func TestEveryAnswerOfAMemberIsJudged(t *testing.T) {
@@ -12,10 +15,10 @@ func TestEveryAnswerOfAMemberIsJudged(t *testing.T) {
 		return Answer{"m1", at, "a", v, branches}
 	}
 	commit, abort, guess := said(1, SaidCommitted), said(1, SaidAborted), said(1, SaidOptCommitted)
-	stored := func(o Outcome) *History { return history("x=a", txn("a", o, 0, 9, x)) }
-	unstored := func(o Outcome) *History { return history("", txn("a", o, 0, 9, x)) }
+	stored := func(o Outcome) *History { return history("x=a", attempt("a", o, 0, 9, x)) }
+	unstored := func(o Outcome) *History { return history("", attempt("a", o, 0, 9, x)) }
 	overlapped := func() *History {
-		return history("x=a", txn("a", Committed, 0, 9, x), txn("b", Committed, 3, 4, read("x", "")))
+		return history("x=a", attempt("a", Committed, 0, 9, x), attempt("b", Committed, 3, 4, read("x", "")))
 	}
 	listing := func(branches ...uint64) Answer { return said(1, SaidCommitted, branches...) }
 	for name, tc := range map[string]struct {
@@ -45,6 +48,25 @@ func TestEveryAnswerOfAMemberIsJudged(t *testing.T) {
 		}
 		if strings.Join(got, " ") != string(tc.want) {
 			t.Errorf("%s: got %v, want %q", name, Check(tc.h), tc.want)
+		}
+	}
+}
+
+func TestNoticesAndOwedCommitsAreOverheard(t *testing.T) {
+	id := txn.NewID(1, time.Second)
+	for want, n := range map[Verdict]*wire.Notice{
+		"":                 {Txn: id[:], Prepare: []*wire.Branch{{Participant: "a"}}},
+		SaidAborted:        {Txn: id[:], Verdict: txn.Aborted},
+		SaidCommitted:      {Standing: &wire.Standing{Owed: []*wire.BranchRef{{Txn: id[:]}}}},
+		"VERDICT_IN_DOUBT": {Txn: id[:], Verdict: txn.InDoubt},
+		"malformed":        {Txn: id[1:], Verdict: txn.Aborted},
+	} {
+		var got Verdict
+		for _, a := range Overhear("m1", 0, wire.Append(nil, n)) {
+			got += a.Verdict
+		}
+		if got != want {
+			t.Errorf("%v was heard as %q, want %q", n, got, want)
 		}
 	}
 }

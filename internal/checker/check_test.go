@@ -15,7 +15,7 @@ import (
 func read(key, saw string) Access  { return Access{Key: Key{"s", key}, Saw: saw} }
 func write(key, saw string) Access { return Access{Key: Key{"s", key}, Saw: saw, Wrote: true} }
 
-func txn(id string, o Outcome, start, end time.Duration, accesses ...Access) Txn {
+func attempt(id string, o Outcome, start, end time.Duration, accesses ...Access) Txn {
 	return Txn{ID: id, Outcome: o, Start: start, End: end, Accesses: accesses}
 }
 
@@ -40,52 +40,83 @@ func TestVerdicts(t *testing.T) {
 		h    *History
 		want string // each violation's kind and sorted transactions
 	}{
-		"serial":                          {history("x=b y=a", txn("a", Committed, 0, 1, x, y), txn("b", Committed, 2, 3, write("x", "a"))), ""},
-		"borrower reported before lender": {history("x=b", txn("a", Committed, 0, 9, x), txn("b", Committed, 2, 3, write("x", "a"))), ""},
-		"cascading abort":                 {history("", txn("a", Aborted, 0, 1, x), txn("b", Aborted, 0, 1, write("x", "a"))), ""},
-		"unknown without effect":          {history("", txn("a", Unknown, 0, 1, x, y)), ""},
-		"unknown takes effect late":       {history("x=a", txn("a", Unknown, 0, 1, x), txn("b", Committed, 2, 3, read("x", ""))), ""},
-		"equal times are concurrent":      {history("x=a", txn("a", Committed, 0, 1, x), txn("b", Committed, 1, 1, read("x", ""))), ""},
-		"forgotten contradicts nothing":   {history("x=a", answered(txn("a", Committed, 0, 1, x), Unknown, Committed)), ""},
+		"serial": {
+			history("x=b y=a", attempt("a", Committed, 0, 1, x, y), attempt("b", Committed, 2, 3, write("x", "a"))), "",
+		},
+		"borrower reported before lender": {
+			history("x=b", attempt("a", Committed, 0, 9, x), attempt("b", Committed, 2, 3, write("x", "a"))), "",
+		},
+		"cascading abort": {
+			history("", attempt("a", Aborted, 0, 1, x), attempt("b", Aborted, 0, 1, write("x", "a"))), "",
+		},
+		"unknown without effect": {history("", attempt("a", Unknown, 0, 1, x, y)), ""},
+		"unknown takes effect late": {
+			history("x=a", attempt("a", Unknown, 0, 1, x), attempt("b", Committed, 2, 3, read("x", ""))), "",
+		},
+		"equal times are concurrent": {
+			history("x=a", attempt("a", Committed, 0, 1, x), attempt("b", Committed, 1, 1, read("x", ""))), "",
+		},
+		"forgotten contradicts nothing": {
+			history("x=a", answered(attempt("a", Committed, 0, 1, x), Unknown, Committed)), "",
+		},
 
-		"outcome changes":     {history("x=a", answered(txn("a", Committed, 0, 1, x), Aborted)), "two-outcomes a"},
-		"answers disagree":    {history("", answered(txn("a", Unknown, 0, 1, x), Aborted, Committed)), "two-outcomes a"},
-		"half a commit":       {history("x=a", txn("a", Committed, 0, 1, x, y)), "lost-commit a"},
-		"answered commit":     {history("", answered(txn("a", Unknown, 0, 1, x), Committed)), "lost-commit a"},
-		"lost update":         {history("x=b", txn("a", Committed, 0, 3, x), txn("b", Committed, 0, 3, x)), "lost-commit a"},
-		"applied out of turn": {history("x=a", txn("a", Committed, 0, 3, x), txn("b", Committed, 0, 3, write("x", "a"))), "lost-commit b"},
-		"read of an abort":    {history("", txn("a", Aborted, 0, 1, x), txn("b", Committed, 0, 1, read("x", "a"))), "aborted-read a b"},
-		"read of a stranger":  {history("", txn("b", Committed, 0, 1, read("x", "a"))), "aborted-read a b"},
-		"abort stored":        {history("x=a", txn("a", Aborted, 0, 1, x)), "aborted-stored a"},
-		"write misplaced":     {history("x=a y=a", txn("a", Committed, 0, 1, x)), "aborted-stored a"},
-		"half an unknown":     {history("x=a", txn("a", Unknown, 0, 1, x, y)), "not-atomic a"},
-		"unknown only seen":   {history("", txn("a", Unknown, 0, 1, x), txn("b", Committed, 0, 1, read("x", "a"))), "not-atomic a"},
-		"unknown on an abort": {history("x=b", txn("a", Aborted, 0, 1, x), txn("b", Unknown, 0, 1, write("x", "a"))), "aborted-read a b"},
+		"outcome changes":  {history("x=a", answered(attempt("a", Committed, 0, 1, x), Aborted)), "two-outcomes a"},
+		"answers disagree": {history("", answered(attempt("a", Unknown, 0, 1, x), Aborted, Committed)), "two-outcomes a"},
+		"half a commit":    {history("x=a", attempt("a", Committed, 0, 1, x, y)), "lost-commit a"},
+		"answered commit":  {history("", answered(attempt("a", Unknown, 0, 1, x), Committed)), "lost-commit a"},
+		"lost update": {
+			history("x=b", attempt("a", Committed, 0, 3, x), attempt("b", Committed, 0, 3, x)), "lost-commit a",
+		},
+		"applied out of turn": {
+			history("x=a", attempt("a", Committed, 0, 3, x), attempt("b", Committed, 0, 3, write("x", "a"))), "lost-commit b",
+		},
+		"read of an abort": {
+			history("", attempt("a", Aborted, 0, 1, x), attempt("b", Committed, 0, 1, read("x", "a"))), "aborted-read a b",
+		},
+		"read of a stranger": {history("", attempt("b", Committed, 0, 1, read("x", "a"))), "aborted-read a b"},
+		"abort stored":       {history("x=a", attempt("a", Aborted, 0, 1, x)), "aborted-stored a"},
+		"write misplaced":    {history("x=a y=a", attempt("a", Committed, 0, 1, x)), "aborted-stored a"},
+		"half an unknown":    {history("x=a", attempt("a", Unknown, 0, 1, x, y)), "not-atomic a"},
+		"unknown only seen": {
+			history("", attempt("a", Unknown, 0, 1, x), attempt("b", Committed, 0, 1, read("x", "a"))), "not-atomic a",
+		},
+		"unknown on an abort": {
+			history("x=b", attempt("a", Aborted, 0, 1, x), attempt("b", Unknown, 0, 1, write("x", "a"))), "aborted-read a b",
+		},
 		"write skew": {
-			history("x=a y=b", txn("a", Committed, 0, 3, x, read("y", "")), txn("b", Committed, 0, 3, y, read("x", ""))),
+			history("x=a y=b", attempt("a", Committed, 0, 3, x, read("y", "")), attempt("b", Committed, 0, 3, y, read("x", ""))),
 			"not-serializable a b",
 		},
 		"fractured read": {
-			history("x=a y=a", txn("a", Committed, 0, 3, x, y), txn("b", Committed, 0, 3, read("x", "a"), read("y", ""))),
+			history("x=a y=a",
+				attempt("a", Committed, 0, 3, x, y), attempt("b", Committed, 0, 3, read("x", "a"), read("y", ""))),
 			"not-serializable a b",
 		},
 		"stale read": {
-			history("x=a", txn("a", Committed, 0, 1, x), txn("idle", Committed, 0, 2), txn("b", Committed, 3, 4, read("x", ""))),
+			history("x=a",
+				attempt("a", Committed, 0, 1, x), attempt("idle", Committed, 0, 2), attempt("b", Committed, 3, 4, read("x", ""))),
 			"not-serializable a b",
 		},
-		"read from the future": {history("x=a", txn("a", Unknown, 5, 0, x), txn("b", Committed, 0, 1, read("x", "a"))), "not-serializable a b"},
-		"in doubt":             {&History{InDoubt: map[string]int{"s": 1, "t": 0}}, "in-doubt"},
-		"digests differ":       {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 7, "aa"}, {"m3", 7, "ab"}}}, "members-differ"},
-		"member stays behind":  {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 6, "aa"}}}, "members-differ"},
-		"money made":           {&History{Final: []Version{{Amount: 5}, {Amount: -4}}}, "unbalanced"},
-		"money moved":          {&History{Final: []Version{{Amount: 5}, {Amount: -5}}}, ""},
-		"unfinished":           {&History{Unfinished: true, Txns: []Txn{txn("a", Committed, 0, 1, x)}}, ""},
-		"unfinished and wrong": {&History{Unfinished: true, Txns: []Txn{txn("b", Committed, 0, 1, read("x", "a"))}}, "aborted-read a b"},
+		"read from the future": {
+			history("x=a", attempt("a", Unknown, 5, 0, x), attempt("b", Committed, 0, 1, read("x", "a"))),
+			"not-serializable a b",
+		},
+		"in doubt": {&History{InDoubt: map[string]int{"s": 1, "t": 0}}, "in-doubt"},
+		"digests differ": {
+			&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 7, "aa"}, {"m3", 7, "ab"}}}, "members-differ",
+		},
+		"member stays behind": {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 6, "aa"}}}, "members-differ"},
+		"money made":          {&History{Final: []Version{{Amount: 5}, {Amount: -4}}}, "unbalanced"},
+		"money moved":         {&History{Final: []Version{{Amount: 5}, {Amount: -5}}}, ""},
+		"unfinished":          {&History{Unfinished: true, Txns: []Txn{attempt("a", Committed, 0, 1, x)}}, ""},
+		"unfinished and wrong": {
+			&History{Unfinished: true, Txns: []Txn{attempt("b", Committed, 0, 1, read("x", "a"))}}, "aborted-read a b",
+		},
 		"unfinished and forked": {
-			&History{Unfinished: true, Txns: []Txn{txn("a", Committed, 0, 2, x), txn("b", Committed, 1, 3, x)}},
+			&History{Unfinished: true, Txns: []Txn{attempt("a", Committed, 0, 2, x), attempt("b", Committed, 1, 3, x)}},
 			"not-serializable a b",
 		},
-		"ID used twice": {history("", txn("a", Aborted, 0, 1), txn("a", Aborted, 0, 1)), "bad-history a"},
+		"ID used twice": {history("", attempt("a", Aborted, 0, 1), attempt("a", Aborted, 0, 1)), "bad-history a"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var got []string
@@ -103,7 +134,7 @@ func TestVerdicts(t *testing.T) {
 func serial(n, keys int, rng *rand.Rand) *History {
 	h, state := new(History), map[string]string{}
 	for i := range n {
-		t := txn("t"+strconv.Itoa(i), Outcome(rng.IntN(3)), time.Duration(i-rng.IntN(20)), time.Duration(i+rng.IntN(20)))
+		t := attempt("t"+strconv.Itoa(i), Outcome(rng.IntN(3)), time.Duration(i-rng.IntN(20)), time.Duration(i+rng.IntN(20)))
 		applied := t.Outcome == Committed || t.Outcome == Unknown && rng.IntN(2) == 0
 		first := rng.IntN(keys)
 		for _, k := range []int{first, (first + 1 + rng.IntN(keys-1)) % keys} {
@@ -128,7 +159,7 @@ func TestOneStaleReadIsFoundInARandomHistory(t *testing.T) {
 		if found := Check(h); found != nil {
 			t.Fatalf("seed %d: a correct history fails: %v", seed, found)
 		}
-		h.Txns = append(h.Txns, txn("stale", Committed, 400, 401, read("0", "")))
+		h.Txns = append(h.Txns, attempt("stale", Committed, 400, 401, read("0", "")))
 		found := Check(h)
 		if len(found) != 1 || found[0].Kind != NotSerializable || !slices.Contains(found[0].Txns, "stale") {
 			t.Fatalf("seed %d: got %v", seed, found)
@@ -139,11 +170,12 @@ func TestOneStaleReadIsFoundInARandomHistory(t *testing.T) {
 func TestFailureSavesTheHistory(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("TMPDIR", dir)
-	h := history("x=a", answered(txn("a", Committed, 1, 2, write("x", ""), write("y", "")), Committed))
+	h := history("x=a", answered(attempt("a", Committed, 1, 2, write("x", ""), write("y", "")), Committed))
 	h.Answers = []Answer{{"m1", 2, "a", SaidCommitted, []uint64{7}}}
 	err := Verify(h)
 	saved, _ := filepath.Glob(filepath.Join(dir, "*"))
-	if err == nil || len(saved) != 1 || !strings.Contains(err.Error(), saved[0]) || !strings.Contains(err.Error(), "lost-commit: a ") {
+	if err == nil || len(saved) != 1 || !strings.Contains(err.Error(), saved[0]) ||
+		!strings.Contains(err.Error(), "lost-commit: a ") {
 		t.Fatalf("error %v, files %v", err, saved)
 	}
 	text, _ := os.ReadFile(saved[0])
@@ -164,8 +196,8 @@ func TestFirstFormatStaysReadable(t *testing.T) {
 	defer f.Close()
 	want := &History{
 		Txns: []Txn{
-			answered(txn("a", Committed, 1, 2, write("x", "")), Unknown, Committed),
-			txn("b", Aborted, 3, 4, read("x", "a")),
+			answered(attempt("a", Committed, 1, 2, write("x", "")), Unknown, Committed),
+			attempt("b", Aborted, 3, 4, read("x", "a")),
 		},
 		Final:      []Version{{Key{"s", "x"}, "a", 5}},
 		InDoubt:    map[string]int{"s": 1},

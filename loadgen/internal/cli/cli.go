@@ -60,7 +60,9 @@ func rootCommand() *cobra.Command {
 }
 
 func hidden(name string, run func() error) *cobra.Command {
-	return &cobra.Command{Use: name, Hidden: true, Args: cobra.NoArgs, RunE: func(*cobra.Command, []string) error { return run() }}
+	return &cobra.Command{Use: name, Hidden: true, Args: cobra.NoArgs, RunE: func(*cobra.Command, []string) error {
+		return run()
+	}}
 }
 
 func demoCommand() *cobra.Command {

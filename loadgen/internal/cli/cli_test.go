@@ -62,7 +62,8 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 		"check":                                "needs one path",
 	} {
 		var stdout, stderr strings.Builder
-		if status := Main(strings.Fields(line), &stdout, &stderr); status != 1 || !strings.Contains(stderr.String(), want) || stdout.Len() > 0 {
+		if status := Main(strings.Fields(line), &stdout, &stderr); status != 1 || !strings.Contains(stderr.String(), want) ||
+			stdout.Len() > 0 {
 			t.Errorf("%s: want status 1 and %q, got %d and %q", line, want, status, &stderr)
 		}
 	}
@@ -71,7 +72,8 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 func TestReportedFlagsHoldNoPassword(t *testing.T) {
 	f := pflag.NewFlagSet("", pflag.ContinueOnError)
 	bindSettings(f)
-	if err := f.Parse(strings.Fields("--ordered --faults pause,loss --mysql mysql://u:secret@127.0.0.1/d --delay 1ms")); err != nil {
+	const line = "--ordered --faults pause,loss --mysql mysql://u:secret@127.0.0.1/d --delay 1ms"
+	if err := f.Parse(strings.Fields(line)); err != nil {
 		t.Fatal(err)
 	}
 	if got, want := strings.Join(given(f), " "), "--ordered --faults pause,loss --mysql ... --delay 1ms"; got != want {

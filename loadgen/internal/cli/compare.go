@@ -26,11 +26,13 @@ func compareCommand() *cobra.Command {
 	f.IntVar(&o.Clients, "clients", 16, "transactions that may run at once")
 	f.DurationVar((*time.Duration)(&o.Duration), "duration", 1500*time.Millisecond, "length of each run for speed")
 	f.DurationVar((*time.Duration)(&o.Delay), "delay", 2*time.Millisecond, "one-way delay between any two parties")
-	f.DurationVar((*time.Duration)(&o.ReplicaDelay), "replica-delay", 0, "one-way delay between members (default: --delay)")
+	f.DurationVar((*time.Duration)(&o.ReplicaDelay), "replica-delay", 0,
+		"one-way delay between members (default: --delay)")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if o.Delay == 0 {
-			return errors.New("--delay must be above zero: without one, optcommit's stores share the initiator's client, and packets are not counted")
+			return errors.New("--delay must be above zero: without one, optcommit's stores share the initiator's client, " +
+				"and packets are not counted")
 		}
 		if !f.Changed("replica-delay") {
 			o.ReplicaDelay = o.Delay

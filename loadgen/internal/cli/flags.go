@@ -23,7 +23,8 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	}
 	var kinds []string
 	f.SortFlags = false
-	f.StringVar(&s.Name, "workload", s.Name, "bank (transfers), hotspot (one hot key), ycsb (reads and writes)\nor null (the commit service alone)")
+	f.StringVar(&s.Name, "workload", s.Name,
+		"bank (transfers), hotspot (one hot key), ycsb (reads and writes)\nor null (the commit service alone)")
 	f.IntVar(&s.Clients, "clients", s.Clients, "transactions that may run at once")
 	f.Float64Var(&s.Rate, "rate", 0, "start this many transactions a second (default: a closed loop)")
 	f.Float64Var(&s.Skew, "skew", 0, "Zipf exponent for bank and ycsb: 0 is uniform, 0.99 is heavy contention")
@@ -39,7 +40,8 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	f.Float64Var(&s.Writes, "writes", s.Writes, "share of those keys that are written")
 	f.BoolVar(&s.Ordered, "ordered", false, "take locks in one global order, so that none deadlock")
 	f.StringVar(&s.Store, "store", s.Store, strings.Join(settings.Stores, ", "))
-	f.StringArrayVar(&s.PostgresURLs, "postgres", nil, "existing database, as a `URL` postgres://USER@HOST:PORT/DATABASE;\nmay be repeated (default: throwaway servers)")
+	f.StringArrayVar(&s.PostgresURLs, "postgres", nil,
+		"existing database, as a `URL` postgres://USER@HOST:PORT/DATABASE;\nmay be repeated (default: throwaway servers)")
 	f.StringArrayVar(&s.MySQLURLs, "mysql", nil, "the same, as a `URL` mysql://USER@HOST:PORT/DATABASE")
 	f.StringSliceVar(&kinds, "faults", nil, "all, or `kinds` from kill-leader, kill-member, kill-participant,\n"+
 		"kill-initiator, kill-all, pause, partition, loss, throttle, lose-votes,\nkill-database")
@@ -51,11 +53,13 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 		"long again (default 20s with --idle-clients)")
 	f.IntVar(&s.Members, "members", 0, "size of the cluster: 1, 3 or 5 (default 3)")
 	duration(&s.Timeout, "timeout", "limit on each attempt (default 10s, or 3s with --faults)")
-	duration(&s.ElectionTimeout, "election-timeout", "silence after which members replace a leader (default: the server's)")
+	duration(&s.ElectionTimeout, "election-timeout",
+		"silence after which members replace a leader (default: the server's)")
 	duration(&s.Retention, "retention", "how long members keep outcomes (default: the server's)")
 	f.IntVar(&s.MaxDepth, "max-depth", 0, "longest chain of borrowers (default: the store's)")
 	f.StringSliceVar(&s.Cluster, "cluster", nil, "drive the existing cluster at these `addresses`, HOST:PORT,...")
-	f.StringVar(&s.Certs, "certs", "", "`directory` of a certificate for --cluster, such as that of\n\"commitsrv certs participant loadgen --stores '*'\"")
+	f.StringVar(&s.Certs, "certs", "",
+		"`directory` of a certificate for --cluster, such as that of\n\"commitsrv certs participant loadgen --stores '*'\"")
 	return func() settings.Settings {
 		if !f.Changed("replica-delay") {
 			s.ReplicaDelay = s.Delay
@@ -75,18 +79,19 @@ func bindVariant(f *pflag.FlagSet) *settings.Variant {
 	v := new(settings.Variant)
 	f.BoolVar(&v.Quorum, "quorum", false, "for 3pc: decide only with a majority")
 	f.StringVar((*string)(&v.LogLevel), "log-level", "", "for tunable-3pc: none, optimistic or full (default full)")
-	f.Func("txn-timeout", "for tunable-3pc: the `time` after which a participant decides alone (default infinite)", func(text string) error {
-		if text = settings.Word(text); text == "infinite" {
-			v.TxnTimeout = 0
+	f.Func("txn-timeout", "for tunable-3pc: the `time` after which a participant decides alone (default infinite)",
+		func(text string) error {
+			if text = settings.Word(text); text == "infinite" {
+				v.TxnTimeout = 0
+				return nil
+			}
+			d, err := time.ParseDuration(text)
+			if err != nil || d <= 0 {
+				return errors.New("want infinite, or a time above zero such as 500ms")
+			}
+			v.TxnTimeout = measure.Millis(d)
 			return nil
-		}
-		d, err := time.ParseDuration(text)
-		if err != nil || d <= 0 {
-			return errors.New("want infinite, or a time above zero such as 500ms")
-		}
-		v.TxnTimeout = measure.Millis(d)
-		return nil
-	})
+		})
 	return v
 }
 

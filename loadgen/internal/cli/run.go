@@ -27,7 +27,8 @@ func runCommand() *cobra.Command {
 		Args: cobra.NoArgs,
 	}
 	f := cmd.Flags()
-	mode := f.String("mode", "", "when locks are lent: off, hold, chain or eager (default chain, or off\nfor SQL stores); 2pc, the baseline with one member and no lending;\n"+
+	mode := f.String("mode", "", "when locks are lent: off, hold, chain or eager (default chain, or off\n"+
+		"for SQL stores); 2pc, the baseline with one member and no lending;\n"+
 		"or a reference protocol: "+strings.Join(settings.ReferenceModes, ", "))
 	variant := bindVariant(f)
 	parsed := bindSettings(f)

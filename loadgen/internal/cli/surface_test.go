@@ -74,8 +74,10 @@ func presentSurface(t *testing.T) (s surface) {
 	addValues(&s, "--workload", workload.Names...)
 	addValues(&s, "--faults", faults.Kinds...)
 	addValues(&s, "--vary", sweep.Skew, sweep.Clients, sweep.Delay, sweep.ReplicaDelay)
-	addValues(&s, "violation", checker.TwoOutcomes, checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic,
-		checker.NotSerializable, checker.InDoubt, checker.MembersDiffer, checker.Unbalanced, checker.BadHistory)
+	addValues(&s, "violation",
+		checker.TwoOutcomes, checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic,
+		checker.NotSerializable, checker.InDoubt, checker.MembersDiffer, checker.Unbalanced, checker.BadHistory,
+		checker.FalseAnswer)
 	s.addJSON("result", reflect.TypeFor[experiment.Result](), "")
 
 	var table strings.Builder

@@ -30,7 +30,8 @@ func sweepCommand() *cobra.Command {
 	f := cmd.Flags()
 	vary := f.String("vary", "", "the `setting` to vary: skew, clients, delay or replica-delay")
 	words := f.StringSlice("values", nil, "its values, such as 0,0.99 or 1ms,5ms (default: four usual ones)")
-	modes := f.StringSlice("modes", nil, "modes to compare, as for \"run --mode\" (default: those of\n"+strings.Join(settings.Modes, ",")+" that the stores and cluster allow)")
+	modes := f.StringSlice("modes", nil, "modes to compare, as for \"run --mode\" (default: those of\n"+
+		strings.Join(settings.Modes, ",")+" that the stores and cluster allow)")
 	repeats := f.Int("repeats", 3, "runs for each point")
 	out := f.String("out", "sweep", "write `NAME`.csv and NAME.html")
 	svg := f.String("svg", "", "also write the plot of throughput to this `file`; needs --vary")
@@ -60,7 +61,8 @@ func sweepCommand() *cobra.Command {
 			outputs = append(outputs, output{*svg, func(w io.Writer) error { return report.SVG(w, studies[0]) }})
 		}
 		err = sweep.Run(cmd.Context(), studies, *modes, *repeats, func(n, total int, st *sweep.Study, p sweep.Point) error {
-			fmt.Fprintf(cmd.ErrOrStderr(), "%d/%d  %s, %s %g, %s: %.1f commits a second\n", n, total, p.Result.Name, st.Axis, p.Value, p.Result.Mode, p.Result.TPS)
+			fmt.Fprintf(cmd.ErrOrStderr(), "%d/%d  %s, %s %g, %s: %.1f commits a second\n",
+				n, total, p.Result.Name, st.Axis, p.Value, p.Result.Mode, p.Result.TPS)
 			for _, o := range outputs { // after each run, so that an interruption loses nothing
 				if err := o.write(); err != nil {
 					return err
@@ -83,7 +85,8 @@ func sweepCommand() *cobra.Command {
 func chooseStudies(f *pflag.FlagSet, base settings.Settings, axis sweep.Axis, words []string) ([]*sweep.Study, error) {
 	if axis == "" {
 		if slices.ContainsFunc([]string{"values", "svg", "cluster", "workload", "delay", "replica-delay"}, f.Changed) {
-			return nil, errors.New("--values, --svg, --cluster, --workload and the delays need --vary: the standard studies choose their own")
+			return nil, errors.New("--values, --svg, --cluster, --workload and the delays need --vary: " +
+				"the standard studies choose their own")
 		}
 		return sweep.Standard(base, given(f)), nil
 	}

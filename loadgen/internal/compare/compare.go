@@ -154,7 +154,9 @@ func Run(ctx context.Context, o Options, progress func(done, total int, what str
 	}{{atOnce: 1}, {atOnce: 2}, {atOnce: 4}}
 	total := 0
 	for _, r := range table {
-		for i, jobs := range [][]job{{r.speed("hotspot", &r.Hotspot, o), r.speed("bank", &r.Bank, o)}, {r.kills()}, {r.partitions()}} {
+		for i, jobs := range [][]job{
+			{r.speed("hotspot", &r.Hotspot, o), r.speed("bank", &r.Bank, o)}, {r.kills()}, {r.partitions()},
+		} {
 			for _, j := range jobs {
 				if err := j.settings.Complete(); err != nil {
 					return nil, err
@@ -215,6 +217,8 @@ func (j job) run(ctx context.Context, discard string) error {
 // with what clients were told.
 func split(r *experiment.Result) bool {
 	return slices.ContainsFunc(r.FirstViolations, func(v checker.Violation) bool {
-		return slices.Contains([]checker.Kind{checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic}, v.Kind)
+		return slices.Contains([]checker.Kind{
+			checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic,
+		}, v.Kind)
 	})
 }

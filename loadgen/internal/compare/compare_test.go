@@ -20,7 +20,8 @@ func TestEachCellComesFromItsOwnRun(t *testing.T) {
 	for _, r := range table {
 		r.Hotspot = &experiment.Result{TPS: 1, LockHold: measure.Spread{P50: ms(2)}, PacketsPerCommit: 3, SyncsPerCommit: 4}
 		r.Bank = &experiment.Result{TPS: 5, Latency: measure.Spread{P50: ms(6)}, PacketsPerCommit: 7, SyncsPerCommit: 8}
-		r.Kills = &experiment.Result{FaultsByKind: map[faults.Kind]faults.Summary{faults.KillLeader: {WorstPause: ms(100)}, faults.KillInitiator: {WorstPause: ms(200)}}}
+		r.Kills = &experiment.Result{FaultsByKind: map[faults.Kind]faults.Summary{faults.KillLeader: {WorstPause: ms(100)},
+			faults.KillInitiator: {WorstPause: ms(200)}}}
 		r.Partitions = new(experiment.Result)
 	}
 	broken := []checker.Violation{{Kind: checker.LostCommit}}

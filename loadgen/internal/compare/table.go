@@ -20,13 +20,17 @@ func Markdown(w io.Writer, o Options, rows []*Row) error {
 	}
 	tenths := func(x float64) string { return fmt.Sprintf("%.1f", x) }
 
-	fmt.Fprintf(&b, "%d clients for %v a run. One-way delay %v, and %v between members.\n\n", o.Clients, o.Duration, o.Delay, o.ReplicaDelay)
-	head("Mode", "`hotspot` commits/s", "Hot lock held, ms", "Packets", "Syncs", "`bank` commits/s", "Latency, ms", "Packets", "Syncs")
+	fmt.Fprintf(&b, "%d clients for %v a run. One-way delay %v, and %v between members.\n\n",
+		o.Clients, o.Duration, o.Delay, o.ReplicaDelay)
+	head("Mode", "`hotspot` commits/s", "Hot lock held, ms", "Packets", "Syncs",
+		"`bank` commits/s", "Latency, ms", "Packets", "Syncs")
 	for _, r := range rows {
 		hot, bank := r.Hotspot, r.Bank
 		line("`"+r.Name()+"`",
-			fmt.Sprintf("%.0f", hot.TPS), tenths(hot.LockHold.P50.Float()), tenths(hot.PacketsPerCommit), tenths(hot.SyncsPerCommit),
-			fmt.Sprintf("%.0f", bank.TPS), tenths(bank.Latency.P50.Float()), tenths(bank.PacketsPerCommit), tenths(bank.SyncsPerCommit))
+			fmt.Sprintf("%.0f", hot.TPS), tenths(hot.LockHold.P50.Float()),
+			tenths(hot.PacketsPerCommit), tenths(hot.SyncsPerCommit),
+			fmt.Sprintf("%.0f", bank.TPS), tenths(bank.Latency.P50.Float()),
+			tenths(bank.PacketsPerCommit), tenths(bank.SyncsPerCommit))
 	}
 
 	fmt.Fprintf(&b, "\nEach fault lasts %v.\n\n", outage)

@@ -47,7 +47,8 @@ func Run(ctx context.Context, w io.Writer) error {
 			return err
 		}
 		for _, kill := range r.FaultLog {
-			fmt.Fprintf(w, "  killed the leader, %s; another took over, and commits went on after %v\n", kill.Victims[0], kill.Pause)
+			fmt.Fprintf(w, "  killed the leader, %s; another took over, and commits went on after %v\n",
+				kill.Victims[0], kill.Pause)
 		}
 		results = append(results, r)
 	}
@@ -59,7 +60,9 @@ func Run(ctx context.Context, w io.Writer) error {
 	fmt.Fprint(t, "\n\tlending off\tlending on\n")
 	row("commits per second", "%.0f", func(r *experiment.Result) float64 { return r.TPS })
 	row("lock hold time (median)", "%.1f ms", func(r *experiment.Result) float64 { return r.LockHold.P50.Float() })
-	row("pause after the kill", "%.0f ms", func(r *experiment.Result) float64 { return r.FaultsByKind[faults.KillLeader].WorstPause.Float() })
+	row("pause after the kill", "%.0f ms", func(r *experiment.Result) float64 {
+		return r.FaultsByKind[faults.KillLeader].WorstPause.Float()
+	})
 	row("transactions audited", "%.0f", func(r *experiment.Result) float64 { return float64(r.Audited) })
 	fmt.Fprint(t, "\nThe audit passed: no money was made or lost, every reported commit is in the\n"+
 		"stores, no aborted one is, and no store is left waiting for an outcome.\n")

@@ -96,7 +96,7 @@ func (r *run) await(ctx context.Context, sample func() (done bool, err error)) e
 
 func (r *run) judge() error {
 	r.found = checker.Check(&r.history)
-	r.Audited, r.MembersCompared = len(r.history.Txns), len(r.history.Members)
+	r.Audited, r.AnswersAudited, r.MembersCompared = len(r.history.Txns), len(r.history.Answers), len(r.history.Members)
 	r.Violations, r.FirstViolations = len(r.found), r.found[:min(len(r.found), 10)]
 	for _, n := range r.history.InDoubt {
 		r.InDoubt += n
@@ -105,8 +105,8 @@ func (r *run) judge() error {
 	case r.Violations > 0:
 		return fmt.Errorf("the audit found %d violations, first %v", r.Violations, r.found[0])
 	case r.Committed < faults.LeastCommits:
-		return fmt.Errorf("only %d transactions committed, and a run that means anything needs %d: raise --duration, or give --min-commits",
-			r.Committed, faults.LeastCommits)
+		return fmt.Errorf("only %d transactions committed, and a run that means anything needs %d: "+
+			"raise --duration, or give --min-commits", r.Committed, faults.LeastCommits)
 	}
 	return nil
 }

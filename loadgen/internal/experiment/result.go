@@ -45,6 +45,7 @@ type Result struct {
 	FaultLog     []faults.Event                 `json:"fault_log,omitempty"`
 
 	Audited         int                 `json:"audited"`
+	AnswersAudited  int                 `json:"answers_audited"`
 	MembersCompared int                 `json:"members_compared"`
 	Violations      int                 `json:"violations"`
 	FirstViolations []checker.Violation `json:"first_violations,omitempty"`

@@ -71,7 +71,10 @@ func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err
 
 	ctx, fail := context.WithCancelCause(parent)
 	defer fail(nil)
-	r := &run{Options: o, Result: Result{Version: resultVersion, Settings: s}, recorder: traffic.NewRecorder(s.Clients), meter: new(measure.Meter)}
+	r := &run{
+		Options: o, Result: Result{Version: resultVersion, Settings: s},
+		recorder: traffic.NewRecorder(s.Clients), meter: new(measure.Meter),
+	}
 	if o.Start == nil {
 		o.Start = rig.Start
 	}
@@ -92,6 +95,7 @@ func Run(parent context.Context, s settings.Settings, o Options) (_ *Result, err
 
 	var tally traffic.Tally
 	tally, r.history.Txns = r.recorder.Finish()
+	r.history.Answers = r.recorder.AllSaid()
 	r.count(tally, r.reading)
 	if !r.history.Unfinished {
 		err = errors.Join(err, r.judge())

@@ -69,7 +69,8 @@ func TestDamageFailsTheRunAndIsSaved(t *testing.T) {
 		t.Fatalf("result %+v, error %v", r, err)
 	}
 	saved, err := os.ReadFile(filepath.Join(r.Saved, HistoryFile))
-	for _, kind := range []checker.Kind{checker.LostCommit, checker.TwoOutcomes, checker.MembersDiffer, checker.Unbalanced} {
+	for _, kind := range []checker.Kind{checker.LostCommit, checker.TwoOutcomes, checker.MembersDiffer,
+		checker.Unbalanced} {
 		if !strings.Contains(string(saved), `"kind":"`+string(kind)) {
 			t.Errorf("no %s was saved (%v)", kind, err)
 		}
@@ -112,7 +113,8 @@ func TestHistoryWithoutFinalStateAccusesNobody(t *testing.T) {
 		t.Fatalf("result %+v, error %v", r, err)
 	}
 	saved, _ := os.ReadFile(filepath.Join(r.Saved, HistoryFile))
-	if h, err := checker.Load(bytes.NewReader(saved)); err != nil || !h.Unfinished || len(h.Txns) == 0 || checker.Check(h) != nil {
+	if h, err := checker.Load(bytes.NewReader(saved)); err != nil || !h.Unfinished || len(h.Txns) == 0 ||
+		checker.Check(h) != nil {
 		t.Errorf("%v in:\n%s", err, saved)
 	}
 }
@@ -130,7 +132,8 @@ func TestBranchesLeftInAUsersDatabaseAreReported(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &run{system: stuck{}}
 		r.PostgresURLs = []string{"theirs"}
-		if err := r.leave(t.Context(), true); !errors.Is(err, ErrUntidy) || !strings.Contains(err.Error(), "store1 still holds 3") {
+		if err := r.leave(t.Context(), true); !errors.Is(err, ErrUntidy) ||
+			!strings.Contains(err.Error(), "store1 still holds 3") {
 			t.Errorf("got %v", err)
 		}
 	})

@@ -14,7 +14,8 @@ import (
 func TestScheduleFollowsItsSeedAndMeetsEveryKind(t *testing.T) {
 	length := time.Duration(len(Kinds)) * time.Second
 	schedule := Schedule(Kinds, 7, length, time.Second)
-	if !slices.Equal(schedule, Schedule(Kinds, 7, length, time.Second)) || slices.Equal(schedule, Schedule(Kinds, 8, length, time.Second)) {
+	if !slices.Equal(schedule, Schedule(Kinds, 7, length, time.Second)) ||
+		slices.Equal(schedule, Schedule(Kinds, 8, length, time.Second)) {
 		t.Error("the schedule is not a function of the seed")
 	}
 	for _, kind := range Kinds {
@@ -35,7 +36,8 @@ func TestNoCommitAfterAFaultFailsTheRun(t *testing.T) {
 	const patience = 50 * time.Millisecond
 	rec := traffic.NewRecorder(1)
 	origin := rec.Measure()
-	events, err := Inject(t.Context(), dead{}, []Fault{{Kind: KillLeader, Role: Leader}}, rec, origin, origin+time.Minute, patience)
+	events, err := Inject(t.Context(), dead{}, []Fault{{Kind: KillLeader, Role: Leader}}, rec, origin, origin+time.Minute,
+		patience)
 	if err == nil || !strings.Contains(err.Error(), "0 commits since") {
 		t.Errorf("got %v", err)
 	}

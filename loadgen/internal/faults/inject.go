@@ -41,7 +41,9 @@ const LeastCommits = 10
 // Inject follows a schedule whose times count from origin. It mends each fault,
 // and [LeastCommits] must then follow within patience. A slow recovery puts off
 // the rest of the schedule. Inject returns when that is done, but not before end.
-func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Recorder, origin, end, patience time.Duration) ([]Event, error) {
+func Inject(
+	ctx context.Context, t Target, schedule []Fault, rec *traffic.Recorder, origin, end, patience time.Duration,
+) ([]Event, error) {
 	var events []Event
 	closeLast := func() {
 		aborts := rec.TakeAborts()
@@ -67,7 +69,8 @@ func Inject(ctx context.Context, t Target, schedule []Fault, rec *traffic.Record
 				return err
 			}
 			closeLast()
-			events = append(events, Event{Kind: f.Kind, Role: f.Role, Victims: victims, At: measure.Millis(measure.Now() - origin)})
+			events = append(events,
+				Event{Kind: f.Kind, Role: f.Role, Victims: victims, At: measure.Millis(measure.Now() - origin)})
 			if err := strike(whole, ctx.Done(), t, f, victims); err != nil {
 				return err
 			}

@@ -68,6 +68,7 @@ func inheritSocket(int) (*net.UDPConn, error) {
 type record struct {
 	Intent   *checker.Txn
 	Attempt  *traffic.Attempt
+	Said     []checker.Answer
 	Reading  *measure.Reading
 	LiveHeap uint64
 }
@@ -80,6 +81,7 @@ type stream struct {
 }
 
 func (s *stream) Intent(t checker.Txn)      { s.send(record{Intent: &t}) }
+func (s *stream) Said(a []checker.Answer)   { s.send(record{Said: a}) }
 func (s *stream) Attempt(a traffic.Attempt) { s.send(record{Attempt: &a}) }
 
 func (s *stream) send(r record) {
@@ -101,6 +103,8 @@ func ReadStream(r io.Reader, sink traffic.Sink, meter *measure.Meter, liveHeap f
 			sink.Intent(*rec.Intent)
 		case rec.Attempt != nil:
 			sink.Attempt(*rec.Attempt)
+		case rec.Said != nil:
+			sink.Said(rec.Said)
 		case rec.Reading != nil:
 			meter.Merge(*rec.Reading)
 			liveHeap(rec.LiveHeap)

@@ -2,11 +2,14 @@ package host
 
 import (
 	"fmt"
+	"net"
 	"path/filepath"
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/network"
 )
 
 type member struct {
@@ -33,7 +36,7 @@ func (h *Host) startMembers(members []int) error {
 		server, err := commitserver.Start(h.ctx, commitserver.Config{
 			Name:            name,
 			Dir:             filepath.Join(h.site.Dir, name),
-			PacketConn:      h.net.Attach(udp),
+			PacketConn:      h.overhear(name, h.net.Attach(udp)),
 			Advertise:       peers[name],
 			Peers:           peers,
 			Identity:        identity,
@@ -54,6 +57,19 @@ func (h *Host) startMembers(members []int) error {
 		}
 	}
 	return nil
+}
+
+// overhear has all that a member says recorded, in a run with faults. Other runs
+// measure speed, and "null" keeps no history to judge the answers by.
+func (h *Host) overhear(name string, conn net.PacketConn) net.PacketConn {
+	if s := h.site.Settings; len(s.Faults) == 0 || s.Name == "null" {
+		return conn
+	}
+	return network.Tap(conn, func(payload []byte) {
+		if answers := checker.Overhear(name, measure.Now(), payload); answers != nil {
+			h.env.Sink.Said(answers)
+		}
+	})
 }
 
 // MemberState is what a member says of itself.

@@ -29,13 +29,16 @@ func (h *Host) startSites(a Assignment) error {
 		}
 		started = append(started, st)
 		if !slices.Contains(a.Participants, i) {
-			h.protocol = site.Initiator{Site: st, Call: func(ctx context.Context, p int, r site.Request) (reply site.Reply, err error) {
-				err = h.net.Call(ctx, func() (err error) {
-					reply, err = calls[p](ctx, r)
-					return err
-				})
-				return reply, err
-			}}
+			h.protocol = site.Initiator{
+				Site: st,
+				Call: func(ctx context.Context, p int, r site.Request) (reply site.Reply, err error) {
+					err = h.net.Call(ctx, func() (err error) {
+						reply, err = calls[p](ctx, r)
+						return err
+					})
+					return reply, err
+				},
+			}
 			continue
 		}
 		h.stores[i], calls[i] = store.Engine{Store: st.Store()}, st.Work

@@ -215,7 +215,8 @@ func TestTunableBlocksOnlyWithAnInfiniteTimeout(t *testing.T) {
 }
 
 func TestTunableLeavesTheUnknownStateOnlyWithALog(t *testing.T) {
-	for level, told := range map[tunable.Level][]p.State{tunable.NoLog: nil, tunable.Optimistic: {p.Committed}, tunable.Full: {p.Committed}} {
+	for level, told := range map[tunable.Level][]p.State{tunable.NoLog: nil, tunable.Optimistic: {p.Committed},
+		tunable.Full: {p.Committed}} {
 		w := until(t, tunable.New(level, 0), p.PreCommit, b)
 		w.kill(initiator)
 		w.pass(time.Second)

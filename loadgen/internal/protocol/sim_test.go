@@ -69,7 +69,8 @@ type world struct {
 }
 
 func newWorld(t *testing.T, protocol p.Protocol, participants int) *world {
-	w := &world{t: t, protocol: protocol, txn: p.Txn{Initiator: initiator, Participants: 1<<participants - 1}, applied: map[p.Site]map[p.State]struct{}{}}
+	w := &world{t: t, protocol: protocol, txn: p.Txn{Initiator: initiator, Participants: 1<<participants - 1},
+		applied: map[p.Site]map[p.State]struct{}{}}
 	for s := range w.txn.Participants.All() {
 		w.nodes[s].live.branch, w.applied[s] = p.Working, map[p.State]struct{}{}
 	}
@@ -264,5 +265,6 @@ func (w *world) wantAgreement() p.State {
 
 func (w *world) fail(format string, args ...any) {
 	w.t.Helper()
-	w.t.Fatalf("%s\nstores %s, reports %v, after\n%s", fmt.Sprintf(format, args...), w.stores(), w.told, strings.Join(w.trace[:min(len(w.trace), 120)], "\n"))
+	w.t.Fatalf("%s\nstores %s, reports %v, after\n%s",
+		fmt.Sprintf(format, args...), w.stores(), w.told, strings.Join(w.trace[:min(len(w.trace), 120)], "\n"))
 }

@@ -43,9 +43,12 @@ func HTML(w io.Writer, studies []*sweep.Study) error {
 		if len(st.Points) == 0 {
 			continue
 		}
-		s := section{Title: st.Title, Note: st.Note, Settings: strings.Join(st.Flags, " "), Axis: st.Axis.Label(), Modes: modes(st)}
+		s := section{
+			Title: st.Title, Note: st.Note, Settings: strings.Join(st.Flags, " "), Axis: st.Axis.Label(), Modes: modes(st),
+		}
 		for _, mode := range s.Modes {
-			s.Legend = append(s.Legend, figure{mode, inline(keyWidth, 10, func(c draw.Canvas) { drawKey(c, vg.Point{Y: 5}, mode) })})
+			s.Legend = append(s.Legend,
+				figure{mode, inline(keyWidth, 10, func(c draw.Canvas) { drawKey(c, vg.Point{Y: 5}, mode) })})
 		}
 		for _, m := range metrics {
 			s.Plots = append(s.Plots, figure{m.title, inline(plotWidth, plotHeight, chart(st, m).Draw)})

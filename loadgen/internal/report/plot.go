@@ -98,7 +98,8 @@ func writeSVG(w io.Writer, c *vgsvg.Canvas) error {
 		return err
 	}
 	_, svg, _ := strings.Cut(text.String(), "<svg")
-	_, err := io.WriteString(w, "<svg"+strings.ReplaceAll(svg, "font-family:Liberation Sans", "font-family:Liberation Sans,Arial,sans-serif"))
+	_, err := io.WriteString(w,
+		"<svg"+strings.ReplaceAll(svg, "font-family:Liberation Sans", "font-family:Liberation Sans,Arial,sans-serif"))
 	return err
 }
 

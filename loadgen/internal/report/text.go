@@ -40,7 +40,8 @@ func Text(w io.Writer, r *experiment.Result) error {
 	if r.Delay > 0 && r.Reference() {
 		row("delay", "%v (median overshoot %.2f ms)", r.Delay, r.DelayError.P50.Float())
 	} else if r.Delay+r.ReplicaDelay > 0 {
-		row("delay", "%v, and %v between members (median overshoot %.2f ms)", r.Delay, r.ReplicaDelay, r.DelayError.P50.Float())
+		row("delay", "%v, and %v between members (median overshoot %.2f ms)",
+			r.Delay, r.ReplicaDelay, r.DelayError.P50.Float())
 	}
 	if r.IdleCores != nil {
 		row("idle", "%d more clients; cores used in %v with no load:", r.IdleClients, r.IdleTime)
@@ -60,7 +61,8 @@ func Text(w io.Writer, r *experiment.Result) error {
 		row("elections", "%d", r.Elections)
 	}
 	if n := len(r.Heap); n > 0 {
-		row("live heap", "%.1f MB halfway, %.1f MB at the end", float64(r.Heap[(n-1)/2].Bytes)/1e6, float64(r.Heap[n-1].Bytes)/1e6)
+		row("live heap", "%.1f MB halfway, %.1f MB at the end",
+			float64(r.Heap[(n-1)/2].Bytes)/1e6, float64(r.Heap[n-1].Bytes)/1e6)
 	}
 	for _, kind := range slices.Sorted(maps.Keys(r.FaultsByKind)) {
 		s := r.FaultsByKind[kind]
@@ -70,7 +72,11 @@ func Text(w io.Writer, r *experiment.Result) error {
 		row("last error", "%q", r.LastError)
 	}
 	if r.Failure == "" || r.Audited+r.Violations > 0 {
-		row("audit", "%d violations, %d branches in doubt; checked %d transactions and %d members", r.Violations, r.InDoubt, r.Audited, r.MembersCompared)
+		row("audit", "%d violations, %d branches in doubt; checked %d transactions and %d members",
+			r.Violations, r.InDoubt, r.Audited, r.MembersCompared)
+	}
+	if r.AnswersAudited > 0 {
+		row("answers", "%d given by members, all checked", r.AnswersAudited)
 	}
 	for _, v := range r.FirstViolations {
 		row("violation", "%v", v)

@@ -24,7 +24,9 @@ func (r *rig) startDatabases(ctx context.Context) error {
 		if kind == settings.KV {
 			continue
 		}
-		db := store.Database{Kind: kind, URL: url, Name: r.site.ParticipantName(p), Shared: url != "", Connections: s.Clients + 4}
+		db := store.Database{
+			Kind: kind, URL: url, Name: r.site.ParticipantName(p), Shared: url != "", Connections: s.Clients + 4,
+		}
 		if url == "" {
 			room := fmt.Sprint(3*s.Clients + 50) // the sessions of a killed participant linger
 			limits := dbserver.Settings{"max_connections": room}

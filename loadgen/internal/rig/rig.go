@@ -60,7 +60,8 @@ func (r *rig) start(ctx context.Context) (err error) {
 	if s.Cluster != nil { // it has nothing to start, and the address may be wrong
 		patience = 15 * time.Second
 	}
-	silent := fmt.Errorf("the cluster at %s (UDP) did not answer within %v", strings.Join(r.site.Addresses(), ", "), patience)
+	silent := fmt.Errorf("the cluster at %s (UDP) did not answer within %v",
+		strings.Join(r.site.Addresses(), ", "), patience)
 	ctx, cancel := context.WithTimeoutCause(ctx, patience, silent)
 	defer cancel()
 	r.assign()
@@ -122,7 +123,9 @@ func (r *rig) assign() {
 		if s.Reference() {
 			n.parties.Sites = append(n.parties.Sites, s.Participants+i)
 		}
-		n.load = traffic.Load{Workload: s.Spec, First: first, Count: next - first, Rate: s.Rate / float64(shares), Seed: s.Seed}
+		n.load = traffic.Load{
+			Workload: s.Spec, First: first, Count: next - first, Rate: s.Rate / float64(shares), Seed: s.Seed,
+		}
 	}
 	if s.IdleClients > 0 {
 		add(idleNode)

@@ -15,7 +15,9 @@ import (
 
 func (r *rig) Parties(ctx context.Context, role faults.Role) (names []string, err error) {
 	if r.env.Settings.Reference() { // the initiator coordinates, and the participants follow
-		role = cmp.Or(map[faults.Role]faults.Role{faults.Leader: faults.Initiator, faults.Follower: faults.Participant}[role], role)
+		role = cmp.Or(map[faults.Role]faults.Role{
+			faults.Leader: faults.Initiator, faults.Follower: faults.Participant,
+		}[role], role)
 	}
 	var leader string
 	if role == faults.Leader || role == faults.Follower {

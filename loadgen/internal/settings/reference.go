@@ -103,7 +103,8 @@ func (s *Settings) completeReference() error {
 		return errors.New("--quorum needs --mode 3pc")
 	case (s.LogLevel != "" || s.TxnTimeout != 0) && s.Mode != Tunable:
 		return errors.New("--log-level and --txn-timeout need --mode tunable-3pc")
-	case s.Mode == Tunable && !slices.Contains([]tunable.Level{tunable.NoLog, tunable.Optimistic, tunable.Full}, s.LogLevel):
+	case s.Mode == Tunable &&
+		!slices.Contains([]tunable.Level{tunable.NoLog, tunable.Optimistic, tunable.Full}, s.LogLevel):
 		return fmt.Errorf("--log-level %q is not one of none, optimistic, full", s.LogLevel)
 	case !s.Reference():
 		return nil
@@ -112,7 +113,8 @@ func (s *Settings) completeReference() error {
 	case s.Store != KV:
 		return fmt.Errorf("--store %s does not apply: --mode %s runs on kv only", s.Store, s.Mode)
 	case s.Cluster != nil || s.Members != 0 || s.Retention != 0 || s.MaxDepth != 0:
-		return fmt.Errorf("--mode %s has no members and lends no locks: leave out --cluster, --members, --retention and --max-depth", s.Mode)
+		return fmt.Errorf("--mode %s has no members and lends no locks: "+
+			"leave out --cluster, --members, --retention and --max-depth", s.Mode)
 	case s.Participants > maxParticipants:
 		return fmt.Errorf("--participants must be at most %d with --mode %s", maxParticipants, s.Mode)
 	}

@@ -181,14 +181,17 @@ func (s *Settings) checkCombination() error {
 	switch {
 	case external != (s.Certs != ""):
 		return errors.New("--cluster and --certs go together")
-	case external && (s.Mode == Baseline || s.Processes || s.Delay+s.ReplicaDelay+s.ElectionTimeout+s.Retention > 0 || s.Members != 0):
-		return errors.New("--cluster drives a cluster as it is: leave out --mode 2pc, --faults, --processes, --members, --election-timeout, --retention and the delays")
+	case external &&
+		(s.Mode == Baseline || s.Processes || s.Delay+s.ReplicaDelay+s.ElectionTimeout+s.Retention > 0 || s.Members != 0):
+		return errors.New("--cluster drives a cluster as it is: leave out --mode 2pc, --faults, --processes, " +
+			"--members, --election-timeout, --retention and the delays")
 	case s.Mode == Baseline && s.Members != 1:
 		return errors.New("--mode 2pc has one member: leave out --members")
 	case s.Name == "null" && s.Store != KV:
 		return errors.New("--workload null stores nothing: leave out --store")
 	case !s.CanLend() && s.Mode != "off" && s.Mode != Baseline:
-		return fmt.Errorf("--store %s cannot lend locks, as every participant is an SQL database: use --mode off or 2pc", s.Store)
+		return fmt.Errorf("--store %s cannot lend locks, as every participant is an SQL database: use --mode off or 2pc",
+			s.Store)
 	case s.Store != KV && s.Clients > maxSQLClients:
 		return fmt.Errorf("--clients must be at most %d with SQL stores, where each needs a connection", maxSQLClients)
 	case s.PostgresURLs != nil && s.Store != Postgres && s.Store != Mixed:

@@ -37,7 +37,9 @@ func (in Initiator) Run(ctx context.Context, plan workload.Plan, w traffic.Witne
 	}
 }
 
-func (in Initiator) attempt(ctx context.Context, plan workload.Plan, started time.Duration, w traffic.Witness) traffic.Ending {
+func (in Initiator) attempt(
+	ctx context.Context, plan workload.Plan, started time.Duration, w traffic.Witness,
+) traffic.Ending {
 	ctx, cancel := context.WithTimeout(ctx, in.config.Timeout)
 	defer cancel()
 	t := protocol.Txn{Initiator: in.config.Self, Serial: in.serial.Add(1)}

@@ -66,7 +66,8 @@ func (s *Site) tick(suspected protocol.Set) {
 	for t, a := range s.active {
 		// A busy machine gets none: the suspicion could be stale by its turn.
 		if a.beats++; !a.busy && (a.beats%resendBeats == 0 || suspected&t.Sites() != 0) {
-			s.post(a, protocol.Event{Kind: protocol.Tick, Suspected: suspected & t.Sites(), Age: time.Duration(a.beats-1) * beat})
+			s.post(a,
+				protocol.Event{Kind: protocol.Tick, Suspected: suspected & t.Sites(), Age: time.Duration(a.beats-1) * beat})
 		}
 	}
 }

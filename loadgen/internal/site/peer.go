@@ -78,7 +78,10 @@ func (p *peer) receive(messages [][]byte) error {
 		if len(m) != messageSize || protocol.Kind(m[0]) > protocol.Abandon {
 			return fmt.Errorf("%w: %x is no message", wire.ErrMalformed, m)
 		}
-		t := protocol.Txn{Initiator: protocol.Site(m[2]), Serial: binary.BigEndian.Uint64(m[3:]), Participants: protocol.Set(binary.BigEndian.Uint64(m[11:]))}
+		t := protocol.Txn{
+			Initiator: protocol.Site(m[2]), Serial: binary.BigEndian.Uint64(m[3:]),
+			Participants: protocol.Set(binary.BigEndian.Uint64(m[11:])),
+		}
 		p.site.receive(t, protocol.Event{Kind: protocol.Kind(m[0]), From: p.id, State: protocol.State(m[1])})
 	}
 	return nil

@@ -75,7 +75,9 @@ func inCluster(t *testing.T, name string, p protocol.Protocol, test func(*testin
 		synctest.Test(t, func(t *testing.T) {
 			c := &cluster{t: t, net: testnet.New(), dir: t.TempDir()}
 			c.protocol = func(party protocol.Party) protocol.Machine { return counted{p(party), &c.messages} }
-			c.net.SetRoute(func(from, to string) (time.Duration, bool) { return hop, c.cut.Load() == from || c.cut.Load() == to })
+			c.net.SetRoute(func(from, to string) (time.Duration, bool) {
+				return hop, c.cut.Load() == from || c.cut.Load() == to
+			})
 			authority, err := certs.NewAuthority()
 			c.check(err)
 			c.identity, err = authority.Issue(certs.RoleMember, time.Hour, "site")
@@ -130,7 +132,9 @@ func (w *witness) Ended(e traffic.Ending)    { w.last = e }
 // transfer adds 1 to a key at each participant.
 func (c *cluster) transfer(key int) checker.Outcome {
 	sites, w := c.sites, new(witness)
-	in := Initiator{sites[initiator], func(ctx context.Context, p int, r Request) (Reply, error) { return sites[p].Work(ctx, r) }}
+	in := Initiator{sites[initiator], func(ctx context.Context, p int, r Request) (Reply, error) {
+		return sites[p].Work(ctx, r)
+	}}
 	ops := []workload.Op{{Key: key, Write: true, Add: 1}}
 	in.Run(c.t.Context(), workload.Plan{{Participant: 0, Ops: ops}, {Participant: 1, Ops: ops}}, w)
 	return w.last.Outcome

@@ -55,7 +55,8 @@ func (d Database) exec(ctx context.Context, statements ...string) error {
 
 // Create makes the table.
 func (d Database) Create(ctx context.Context) error {
-	create := "CREATE TABLE " + d.Name + " (k bigint PRIMARY KEY, amount bigint NOT NULL DEFAULT 0, writer varchar(64) NOT NULL DEFAULT '')"
+	create := "CREATE TABLE " + d.Name + " (k bigint PRIMARY KEY, amount bigint NOT NULL DEFAULT 0, " +
+		"writer varchar(64) NOT NULL DEFAULT '')"
 	if d.Kind == settings.MySQL {
 		create += " ENGINE = InnoDB"
 	}

@@ -109,14 +109,20 @@ func Standard(base settings.Settings, flags []string) []*Study {
 			own = append(own, "--replica-delay", replicaDelay.String())
 		}
 		// A value that the user gave for the axis holds in the other studies only.
-		given := slices.DeleteFunc(slices.Clone(flags), func(f string) bool { return strings.HasPrefix(f, "--"+string(axis)+" ") })
-		return &Study{Title: title, Note: note, Flags: append(own, given...), Base: s, Axis: axis, Values: usualValues[axis], PinReplicas: true}
+		given := slices.DeleteFunc(slices.Clone(flags), func(f string) bool {
+			return strings.HasPrefix(f, "--"+string(axis)+" ")
+		})
+		return &Study{
+			Title: title, Note: note, Flags: append(own, given...),
+			Base: s, Axis: axis, Values: usualValues[axis], PinReplicas: true,
+		}
 	}
 	return []*Study{
 		study("hotspot", ReplicaDelay, ms, 0, "One hot key, followers far away",
 			"The leader is near the stores. Without lending, the hot lock is held through each replication round."),
 		study("hotspot", Delay, 0, ms, "One hot key, leader far away",
-			"The members are near each other and far from the stores. Replication is a small part of the lock's time, so there is little to hide."),
+			"The members are near each other and far from the stores. "+
+				"Replication is a small part of the lock's time, so there is little to hide."),
 		study("bank", Skew, ms, 20*ms, "Bank transfers, rising contention",
 			"With no skew, transactions seldom wait for a lock, and lending has nothing to give."),
 		study("hotspot", Clients, ms, 20*ms, "One hot key, more clients",
@@ -166,7 +172,9 @@ func Modes(base settings.Settings) []string {
 // Run fills in the studies' points. It checks all settings before the first run,
 // and stops at the first failure. The modes take turns, so that a slow spell of
 // the machine falls on all of them.
-func Run(ctx context.Context, studies []*Study, modes []string, repeats int, done func(n, total int, st *Study, p Point) error) error {
+func Run(
+	ctx context.Context, studies []*Study, modes []string, repeats int, done func(n, total int, st *Study, p Point) error,
+) error {
 	if repeats < 1 || repeats > 1000 || len(modes) == 0 {
 		return errors.New("a sweep needs at least one of --modes, and from 1 to 1000 --repeats")
 	}

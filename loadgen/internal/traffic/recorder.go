@@ -18,6 +18,7 @@ type Recorder struct {
 
 	mu       sync.Mutex
 	txns     []checker.Txn
+	said     []checker.Answer
 	open     map[string]int // intents with no ending yet, as indexes of txns
 	from, to time.Duration
 	tally    Tally
@@ -98,6 +99,20 @@ func (r *Recorder) Attempt(a Attempt) {
 	if a.At < r.to {
 		r.count(a)
 	}
+}
+
+// Said implements [Sink].
+func (r *Recorder) Said(answers []checker.Answer) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.said = append(r.said, answers...)
+}
+
+// AllSaid returns the members' answers so far.
+func (r *Recorder) AllSaid() []checker.Answer {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Clip(r.said)
 }
 
 func (r *Recorder) count(a Attempt) {

@@ -50,10 +50,11 @@ type Attempt struct {
 	Latency time.Duration // since the intended start of the first attempt
 }
 
-// Sink takes the records of clients. What it has taken must outlive them.
+// Sink takes the records of clients and members. What it has taken must outlive them.
 type Sink interface {
 	Intent(checker.Txn)
 	Attempt(Attempt)
+	Said([]checker.Answer)
 }
 
 // Load is a share of a run's clients.

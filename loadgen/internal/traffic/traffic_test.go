@@ -29,7 +29,8 @@ func TestOnlyTheWindowIsCountedButAllIsKept(t *testing.T) {
 	r.Intent(checker.Txn{ID: "orphan"})
 
 	got, history := r.Finish()
-	if got.Committed != 2 || got.Aborted != 1 || got.Cascaded != 1 || got.Unknown != 1 || got.LeastCommits != 0 || len(history) != 6 {
+	if got.Committed != 2 || got.Aborted != 1 || got.Cascaded != 1 || got.Unknown != 1 || got.LeastCommits != 0 ||
+		len(history) != 6 {
 		t.Errorf("tally %+v, %d transactions", got, len(history))
 	}
 	if whole, tail := r.Stall(from, from+1000*ms), r.Stall(from+600*ms, from+1000*ms); whole != 600*ms || tail != 299*ms {
@@ -46,13 +47,15 @@ func (s slow) Run(_ context.Context, _ workload.Plan, w Witness) {
 
 type latencies chan time.Duration
 
-func (latencies) Intent(checker.Txn)  {}
-func (l latencies) Attempt(a Attempt) { l <- a.Latency }
+func (latencies) Said([]checker.Answer) {}
+func (latencies) Intent(checker.Txn)    {}
+func (l latencies) Attempt(a Attempt)   { l <- a.Latency }
 
 type starts chan time.Duration
 
-func (starts) Intent(checker.Txn)  {}
-func (s starts) Attempt(a Attempt) { s <- a.At - a.Latency }
+func (starts) Said([]checker.Answer) {}
+func (starts) Intent(checker.Txn)    {}
+func (s starts) Attempt(a Attempt)   { s <- a.At - a.Latency }
 
 func TestOpenLoopKeepsToItsTurnsAndSkipsThosePast(t *testing.T) {
 	line, err := network.NewLine(new(measure.Histogram))
@@ -62,7 +65,9 @@ func TestOpenLoopKeepsToItsTurnsAndSkipsThosePast(t *testing.T) {
 	defer line.Close()
 	const period = 20 * time.Millisecond
 	seen, began := make(starts, 100_000), measure.Now()
-	load := Load{Workload: workload.Spec{Name: "null", Participants: 2}, Count: 1, Rate: 50, Origin: began - 100*period - period/2}
+	load := Load{
+		Workload: workload.Spec{Name: "null", Participants: 2}, Count: 1, Rate: 50, Origin: began - 100*period - period/2,
+	}
 	clients := Start(t.Context(), load, slow(0), seen, line)
 	defer clients.Drain(t.Context())
 	for range 3 {

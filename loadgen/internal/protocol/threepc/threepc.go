@@ -63,7 +63,8 @@ func (m *machine) Step(e p.Event) []p.Effect {
 
 // asks reports whether e is a message that calls for an answer.
 func asks(e p.Event) bool {
-	return e.Kind == p.VoteRequest || e.Kind == p.PreCommit || e.Kind == p.PreAbort || e.Kind == p.Ask || e.Kind == p.StateRequest
+	return e.Kind == p.VoteRequest || e.Kind == p.PreCommit || e.Kind == p.PreAbort || e.Kind == p.Ask ||
+		e.Kind == p.StateRequest
 }
 
 // common handles voting and outcomes, which are the same with and without a
