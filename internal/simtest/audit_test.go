@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/optcommit/optcommit/internal/checker"
 	"github.com/optcommit/optcommit/participantlib"
@@ -12,28 +13,15 @@ import (
 
 // audit waits for the world to mend, and judges its history. The traffic must
 // have ended. It returns the number of commits.
-func (w *world) audit() (commits int) {
+func (w *world) audit() (committed int) {
 	w.t.Helper()
 	w.awaitAllUp()
+	if !eventually(w.resolved) { // before any new work, which would wake a store that sleeps
+		w.t.Errorf("after %v without faults, a branch is prepared or a commit is owed", patience)
+	}
 	w.askAgain()
-
-	// This also shows that no lock was left behind.
-	var everything []step
-	for _, m := range w.stores {
-		for _, key := range keys {
-			everything = append(everything, step{m, key, true})
-		}
-	}
-	var err error
-	if !eventually(func() bool {
-		if p := w.initiator.running(); p != nil {
-			_, err = w.transact(w.ctx, p, everything, false)
-			return err == nil
-		}
-		return false
-	}) {
-		w.t.Errorf("after %v without faults nothing commits: %v", patience, err)
-	}
+	w.requireCommit(patience, "without faults")
+	w.hearEveryMember()
 
 	h := &checker.History{InDoubt: map[string]int{}}
 	for _, m := range w.stores {
@@ -44,7 +32,8 @@ func (w *world) audit() (commits int) {
 		eventually(func() bool { return p.store.Prepared() == 0 })
 		h.InDoubt[m.name] = p.store.Prepared()
 		must(w.t, p.store.Scan(w.ctx, func(key string, value []byte) error {
-			h.Final = append(h.Final, checker.Version{Key: checker.Key{Store: m.name, Name: key}, Writer: string(value)})
+			at := checker.Key{Store: m.name, Name: key}
+			h.Final = append(h.Final, checker.Version{Key: at, Writer: string(value)})
 			return nil
 		}))
 	}
@@ -52,16 +41,32 @@ func (w *world) audit() (commits int) {
 		h.Members = w.compareMembers()
 		return !slices.ContainsFunc(h.Members, func(m checker.Member) bool { return m.Applied != h.Members[0].Applied })
 	})
-	if len(h.Members) != len(w.members) {
+	if len(h.Members) != len(w.members()) {
 		w.t.Errorf("only %d members are up", len(h.Members))
 	}
 	for _, t := range w.txns {
 		if h.Txns = append(h.Txns, *t); t.Outcome == checker.Committed && !strings.HasSuffix(t.ID, declined) {
-			commits++
+			committed++
 		}
 	}
+	h.Answers = w.answersSoFar()
+	w.countAnswers(h.Answers)
 	must(w.t, checker.Verify(h))
-	return commits
+	return committed
+}
+
+// requireCommit also shows that no lock was left behind.
+func (w *world) requireCommit(limit time.Duration, when string) {
+	w.t.Helper()
+	err := errNoReply
+	if began := time.Now(); !within(limit, func() bool {
+		if p := w.initiator.running(); p != nil {
+			_, err = w.transact(w.ctx, p, w.writeAll(keys...), false)
+		}
+		return err == nil
+	}) {
+		w.t.Errorf("%v: %s, nothing commits for %v: %v", w.now(), when, time.Since(began), err)
+	}
 }
 
 // askAgain has every transaction's outcome told a second time.
@@ -89,7 +94,7 @@ func (w *world) askAgain() {
 // compareMembers returns the state of the running members, and checks it against
 // any that was seen at the same index before, in this life or another.
 func (w *world) compareMembers() (states []checker.Member) {
-	for _, m := range w.members {
+	for _, m := range w.members() {
 		p := m.running()
 		if p == nil {
 			continue

@@ -83,7 +83,8 @@ func TestLimitsOfNameAndTimeout(t *testing.T) {
 		config.Timeout = participantlib.MaxTimeout
 		c := cluster.ConnectWith(config)
 		refusedAtOnce(t, "limit is 32", func() error {
-			_, err := kv.Open(t.Context(), c, strings.Repeat("n", participantlib.MaxNameLength+1), filepath.Join(scratch(t), "kv.db"), kv.Options{})
+			_, err := kv.Open(t.Context(), c, strings.Repeat("n", participantlib.MaxNameLength+1),
+				filepath.Join(scratch(t), "kv.db"), kv.Options{})
 			return err
 		})
 		store := openStore(t, c, "a")
@@ -151,6 +152,7 @@ func TestLimitOfDependencyDepthBoundsAChain(t *testing.T) {
 		return n
 	}
 	if limited, free := served(2), served(0); limited != 3 || free != writers {
-		t.Errorf("%d prepared at depth 2, and %d by default; want a lender with 2 borrowers, and all %d", limited, free, writers)
+		t.Errorf("%d prepared at depth 2, and %d by default; want a lender with 2 borrowers, and all %d",
+			limited, free, writers)
 	}
 }

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/internal/boltfile"
 	"github.com/optcommit/optcommit/internal/transport"
@@ -16,11 +18,17 @@ import (
 
 var sleep = transport.Sleep
 
+type bootFunc func(ctx context.Context, m *machine, conn net.PacketConn, p *process) error
+
 // machine runs one process, and starts it again whenever it ends.
 type machine struct {
-	world      *world
-	name, addr string
-	boot       func(ctx context.Context, conn net.PacketConn, p *process) error
+	world           *world
+	name, addr, dir string
+	identity        *certs.Identity
+	timeout         time.Duration // of its transactions
+	boot            bootFunc
+	mayStop         atomic.Bool // it is a member that is being removed
+	scrapped        atomic.Bool // no life starts any more
 
 	mu      sync.Mutex
 	life    *life     // nil between two
@@ -31,6 +39,7 @@ type machine struct {
 
 // life is the time from one power-on to the next cut.
 type life struct {
+	ctx  context.Context // ends at cut or quit
 	conn net.PacketConn
 	disk *disk
 	cut  context.CancelFunc
@@ -45,15 +54,15 @@ type process struct {
 	store  *kv.Store
 }
 
+func (m *machine) start() { m.world.machines.Go(m.supervise) }
+
 func (m *machine) supervise() {
-	for m.world.ctx.Err() == nil {
-		m.mu.Lock()
-		off := time.Until(m.offTill)
-		if off <= 0 {
-			m.live()
+	for m.world.ctx.Err() == nil && !m.scrapped.Load() {
+		l, off := m.beginLife()
+		if l != nil {
+			m.live(l)
 			continue
 		}
-		m.mu.Unlock()
 		select {
 		case <-time.After(off):
 		case <-m.wake:
@@ -62,19 +71,25 @@ func (m *machine) supervise() {
 	}
 }
 
-// live is called with m.mu held, and releases it.
-func (m *machine) live() {
-	w := m.world
-	power, cut := context.WithCancel(w.ctx)
-	defer cut()
-	ctx, quit := context.WithCancel(power)
-	defer quit()
-	l := &life{w.net.Listen(m.addr), &disk{power: power, latency: w.diskLatency, synced: map[string][]byte{}}, cut, quit}
+// beginLife powers the machine on, or returns how long it must still be off.
+func (m *machine) beginLife() (l *life, off time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if off = time.Until(m.offTill); off > 0 {
+		return nil, off
+	}
+	l = &life{conn: m.world.net.Listen(m.addr), disk: &disk{latency: m.world.diskLatency, synced: map[string][]byte{}}}
+	l.disk.power, l.cut = context.WithCancel(m.world.ctx)
+	l.ctx, l.quit = context.WithCancel(l.disk.power)
 	m.life = l
-	m.mu.Unlock()
+	return l, 0
+}
 
+func (m *machine) live(l *life) {
+	defer l.cut()
+	w, ctx, power := m.world, l.ctx, l.disk.power
 	p := &process{ctx: ctx}
-	err := m.boot(boltfile.WithDisk(ctx, l.disk), l.conn, p)
+	err := m.boot(boltfile.WithDisk(ctx, l.disk), m, l.conn, p)
 	if err == nil {
 		m.set(l, p)
 		err = p.wait()
@@ -82,10 +97,12 @@ func (m *machine) live() {
 	m.set(l, nil) // also waits for a cut that is under way
 	// Nothing that the test does may stop a process for another cause.
 	if err != nil && ctx.Err() == nil && !errors.Is(err, errDisk) {
-		w.t.Errorf("%s stopped: %v", m.name, err)
+		if !m.mayStop.Load() {
+			w.t.Errorf("%s stopped: %v", m.name, err)
+		}
 		sleep(ctx, 10*time.Second)
 	}
-	quit()
+	l.quit()
 	p.close(power)
 	_ = l.conn.Close()
 	m.set(nil, nil)
@@ -161,6 +178,13 @@ func (m *machine) cutPower(d time.Duration) {
 
 // restart ends the process in good order, and leaves the machine off for d.
 func (m *machine) restart(d time.Duration) { m.down(d, func(l *life) { l.quit() }) }
+
+// scrap cuts the power permanently.
+func (m *machine) scrap() {
+	m.scrapped.Store(true)
+	m.cutPower(forever)
+	m.wake.Raise()
+}
 
 func (m *machine) powerOn() {
 	m.down(0, func(*life) {})

@@ -10,12 +10,8 @@ import (
 	"github.com/optcommit/optcommit/participantlib"
 )
 
-func (w *world) writeBoth() []step {
-	return []step{{w.stores[0], "hot", true}, {w.stores[1], "hot", true}}
-}
-
 func (w *world) powerOn() {
-	for _, m := range w.all {
+	for _, m := range w.all() {
 		m.powerOn()
 	}
 }
@@ -25,9 +21,9 @@ func (w *world) powerOn() {
 func TestPowerLossBeforeThePrepareSyncLosesNoCommit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, shape{})
-		w.stores[0].withDisk(func(d *disk) { d.stall(forGood) })
+		w.stores[0].withDisk(func(d *disk) { d.stall(forever) })
 		time.AfterFunc(voteTimeout/2, func() { w.stores[0].cutPower(0) })
-		_, err := w.transact(w.ctx, w.initiator.running(), w.writeBoth(), false)
+		_, err := w.transact(w.ctx, w.initiator.running(), w.writeAll("hot"), false)
 		time.Sleep(voteTimeout)
 		w.audit()
 		if !errors.Is(err, participantlib.ErrAborted) {
@@ -39,14 +35,14 @@ func TestPowerLossBeforeThePrepareSyncLosesNoCommit(t *testing.T) {
 // The cut comes at the instant at which Commit returns.
 func TestReportedCommitSurvivesPowerLossEverywhere(t *testing.T) {
 	for name, machines := range map[string]func(*world) []*machine{
-		"all":     func(w *world) []*machine { return w.all },
-		"members": func(w *world) []*machine { return w.members },
+		"all":     func(w *world) []*machine { return w.all() },
+		"members": func(w *world) []*machine { return w.members() },
 		"stores":  func(w *world) []*machine { return w.stores },
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				w := newWorld(t, shape{})
-				id, err := w.transact(w.ctx, w.initiator.running(), w.writeBoth(), false)
+				id, err := w.transact(w.ctx, w.initiator.running(), w.writeAll("hot"), false)
 				must(t, err)
 				for _, m := range machines(w) {
 					m.cutPower(time.Second)
@@ -64,9 +60,9 @@ func TestPowerLossBeforeTheCommitSyncLosesNoCommit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, shape{retention: 100 * time.Millisecond})
 		p := w.initiator.running()
-		id, err := w.transact(w.ctx, p, w.writeBoth(), false)
+		id, err := w.transact(w.ctx, p, w.writeAll("hot"), false)
 		must(t, err)
-		w.stores[0].withDisk(func(d *disk) { d.stall(forGood) })
+		w.stores[0].withDisk(func(d *disk) { d.stall(forever) })
 		const untilForgotten = txnTimeout + 4*time.Second
 		time.Sleep(untilForgotten)
 		ctx, cancel := context.WithTimeout(w.ctx, time.Second)
@@ -88,9 +84,9 @@ func TestPowerLossAtEveryStepOfACommit(t *testing.T) {
 		w := newWorld(t, shape{})
 		for after, committed := time.Duration(0), false; !committed; after += time.Millisecond {
 			p := w.initiator.running()
-			tx, record, err := w.work(w.ctx, p, w.writeBoth())
+			tx, record, err := w.work(w.ctx, p, w.writeAll("hot"))
 			must(t, err)
-			time.AfterFunc(after, func() { w.blackout(forGood) })
+			time.AfterFunc(after, func() { w.blackout(forever) })
 			committed = w.commit(p.ctx, tx, record) == nil
 			time.Sleep(time.Second)
 			w.powerOn()

@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"runtime/debug"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -15,12 +16,16 @@ import (
 
 var (
 	first     = flag.Uint64("first", 0, "the seed of the first schedule")
-	schedules = flag.Uint64("schedules", 8, "the number of schedules")
+	schedules = flag.Uint64("schedules", uint64(len(spells)), "the number of schedules")
 )
 
-const faultsPerSchedule = 5
+const faultsPerSchedule = 6
 
-var modes = []locks.Mode{locks.Chain, locks.Hold, locks.Eager, locks.Off}
+// A seed takes its turn in each of these lists, whose lengths have no common factor.
+var (
+	modes  = []locks.Mode{locks.Chain, locks.Hold, locks.Eager, locks.Off}
+	spells = []spell{nil, quiet, nil, outage, nil, quiet, nil}
+)
 
 func pick[T any](rng *rand.Rand, from ...T) T { return from[rng.IntN(len(from))] }
 
@@ -28,148 +33,118 @@ func between(rng *rand.Rand, least, most time.Duration) time.Duration {
 	return least + time.Duration(rng.Int64N(int64(most-least)))
 }
 
-// A fault starts at once, and is over after d.
-var faults = []struct {
-	name   string
-	inject func(w *world, rng *rand.Rand, d time.Duration)
-}{
-	{"loss and reordering", func(w *world, rng *rand.Rand, d time.Duration) {
-		w.weather.storm(d, pick(rng, 0, 0.05, 0.3), pick(rng, 0, 5*time.Millisecond, 150*time.Millisecond))
-	}},
-	{"one machine cut off", func(w *world, rng *rand.Rand, d time.Duration) {
-		w.weather.partition(d, only(w.victim(rng)), w.all)
-	}},
-	{"split in two", func(w *world, rng *rand.Rand, d time.Duration) {
-		side := []*machine{w.leader(), pick(rng, w.stores...), pick(rng, w.all...)}
-		w.weather.partition(d, side, except(w.all, side...))
-	}},
-	{"one machine deaf", func(w *world, rng *rand.Rand, d time.Duration) { w.weather.block(d, w.all, only(w.victim(rng))) }},
-	{"one machine mute", func(w *world, rng *rand.Rand, d time.Duration) { w.weather.block(d, only(w.victim(rng)), w.all) }},
-	{"some links cut one way", func(w *world, rng *rand.Rand, d time.Duration) {
-		for range len(w.all) {
-			w.weather.block(d, only(w.victim(rng)), only(w.victim(rng)))
-		}
-	}},
-	{"restart", func(w *world, rng *rand.Rand, d time.Duration) { w.victim(rng).restart(d) }},
-	{"power loss", func(w *world, rng *rand.Rand, d time.Duration) { w.victim(rng).cutPower(d) }},
-	{"power loss on a client", func(w *world, rng *rand.Rand, d time.Duration) {
-		pick(rng, except(w.all, w.members...)...).cutPower(d)
-	}},
-	{"power loss everywhere", func(w *world, rng *rand.Rand, d time.Duration) {
-		for _, m := range w.all {
-			m.cutPower(between(rng, 0, d/2))
-		}
-	}},
-	{"slow disk", func(w *world, rng *rand.Rand, d time.Duration) {
-		w.victim(rng).withDisk(func(disk *disk) { disk.stall(d) })
-	}},
-	{"slow disk, then power loss", func(w *world, rng *rand.Rand, d time.Duration) {
-		m := pick(rng, w.victim(rng), pick(rng, w.stores...))
-		m.withDisk(func(disk *disk) { disk.stall(d) })
-		time.Sleep(d / 4)
-		m.cutPower(d / 2)
-	}},
-	{"failing disk", func(w *world, rng *rand.Rand, _ time.Duration) {
-		w.victim(rng).withDisk(func(disk *disk) { disk.fail(1+rng.IntN(4), rng.IntN(2) == 0) })
-	}},
-	{"wrong opt-commit", wrongOptCommit},
-}
-
-// wrongOptCommit has the leader announce opt-commits on votes that nobody else
-// will ever see, which is what makes aborts cascade.
-func wrongOptCommit(w *world, rng *rand.Rand, d time.Duration) {
-	const lease = 150 * time.Millisecond // the leader steps down soon after
-	leader, voter := w.leader(), pick(rng, w.stores...)
-	w.weather.block(lease, []*machine{leader, voter}, except(w.members, leader))
-	time.Sleep(lease)
-	leader.cutPower(d)
-	voter.cutPower(d / 2)
-}
-
-// victim favours the leader.
-func (w *world) victim(rng *rand.Rand) *machine {
-	return pick(rng, w.leader(), pick(rng, w.members...), pick(rng, w.all...))
-}
-
-type tally struct{ schedules, faults, commits, cascades, installs int }
-
-func (a *tally) add(b tally) {
-	*a = tally{a.schedules + b.schedules, a.faults + b.faults, a.commits + b.commits, a.cascades + b.cascades, a.installs + b.installs}
+func drawShape(seed uint64, rng *rand.Rand) shape {
+	return shape{
+		seed: seed, mode: modes[seed%uint64(len(modes))], maxDepth: pick(rng, 0, 0, 1, 2),
+		memberCount: pick(rng, 3, 3, 3, 3, 3, 3, 3, 3, 5, 1), storeCount: pick(rng, 2, 2, 2, 3),
+		netDelay:    between(rng, 200*time.Microsecond, 6*time.Millisecond),
+		diskLatency: between(rng, 200*time.Microsecond, 6*time.Millisecond),
+		bandwidth:   pick(rng, 0, 0, 2e6, 10e6), clockSpread: pick(rng, 0, time.Second, 10*time.Minute),
+		retention: pick(rng, time.Millisecond, 0), snapshotEntries: pick[uint64](rng, 8, 32, 128),
+	}
 }
 
 func runSchedule(t *testing.T, seed uint64) tally {
 	rng := rand.New(rand.NewPCG(seed, 0))
-	s := shape{
-		seed: seed, mode: modes[seed%uint64(len(modes))], maxDepth: pick(rng, 0, 0, 1, 2),
-		memberCount: pick(rng, 3, 3, 3, 3, 3, 3, 3, 3, 5, 1), storeCount: pick(rng, 2, 2, 2, 3),
-		netDelay: between(rng, 200*time.Microsecond, 6*time.Millisecond), diskLatency: between(rng, 200*time.Microsecond, 6*time.Millisecond),
-		retention: pick(rng, time.Millisecond, 0), snapshotEntries: pick[uint64](rng, 8, 32, 128),
-	}
+	s := drawShape(seed, rng)
 	t.Logf("%+v", s)
 	w := newWorld(t, s)
 
 	traffic, stop := context.WithCancel(w.ctx)
-	var clients sync.WaitGroup
-	for i, m := range append([]*machine{w.initiator, w.initiator}, w.stores...) {
-		clients.Go(func() { w.client(traffic, m, w.random(uint64(2+i))) })
+	operating, giveUp := context.WithCancel(w.ctx)
+	var clients, operator sync.WaitGroup
+	asker := w.newAsker()
+	clients.Go(func() { w.keepAsking(traffic, asker) })
+	for i, m := range append(w.clients(), w.initiator) {
+		clients.Go(func() { w.client(traffic, m, w.random(uint64(10+i))) })
 	}
-	var calm time.Time
+	if rng.IntN(3) == 0 {
+		operator.Go(func() {
+			if err := w.operate(operating, w.random(2)); err != nil {
+				t.Errorf("after %v without faults: %v", patience, err)
+			}
+		})
+	}
+	w.strike(rng, spells[seed%uint64(len(spells))])
+	stop()
+	w.mendDisks()
+	defer time.AfterFunc(patience, giveUp).Stop()
+	clients.Wait()
+	operator.Wait()
+
+	w.count(commits, w.audit())
+	w.count(overflows, w.net.Overflows())
+	got := w.counted()
+	if got[installs] > faultsPerSchedule*len(w.members())*2 {
+		t.Errorf("%d snapshots were installed: a follower was sent them over and over", got[installs])
+	}
+	if s.mode == locks.Off && got[cascades] > 0 {
+		t.Errorf("%d aborts cascaded in mode off", got[cascades])
+	}
+	return got
+}
+
+// strike injects faults, which may overlap, and perhaps a spell between two of them.
+// It returns when all are over.
+func (w *world) strike(rng *rand.Rand, long spell) {
+	calm, spellAfter := time.Now(), rng.IntN(faultsPerSchedule)
 	for i := range faultsPerSchedule {
-		time.Sleep(between(rng, 50*time.Millisecond, 500*time.Millisecond))
+		time.Sleep(between(rng, 50*time.Millisecond, 800*time.Millisecond))
 		w.compareMembers()
-		fault, d := pick(rng, faults...), between(rng, 50*time.Millisecond, time.Second)
+		f, d := pick(rng, faults...), between(rng, 50*time.Millisecond, time.Second)
 		if i == 0 && rng.IntN(2) == 0 { // it needs a healthy cluster
-			fault = faults[len(faults)-1]
+			f = wrongOptCommit
 		} else if rng.IntN(16) == 0 {
 			d += 2 * time.Second // connections are given up, and deadlines pass
 		}
-		t.Logf("%v: %s for %v", w.now(), fault.name, d)
+		w.t.Logf("%v: %s for %v", w.now(), f.name, d)
 		if end := time.Now().Add(d); end.After(calm) {
 			calm = end
 		}
-		fault.inject(w, rng, d)
+		f.inject(w, rng, d)
+		if i == spellAfter && long != nil {
+			time.Sleep(between(rng, 0, d))
+			long(w, rng)
+		}
 	}
 	time.Sleep(time.Until(calm))
-	stop()
-	clients.Wait()
-	for _, m := range w.all {
+}
+
+func (w *world) mendDisks() {
+	for _, m := range w.all() {
 		m.withDisk(func(d *disk) { d.fail(0, false) })
 	}
 	time.Sleep(50 * time.Millisecond) // for a process whose disk has just failed to notice
-	commits := w.audit()
-	if n := w.installs.Load(); n > int64(faultsPerSchedule*len(w.members)*2) {
-		t.Errorf("%d snapshots were installed: a follower was sent them over and over", n)
-	}
-	return tally{1, faultsPerSchedule, commits, int(w.cascades.Load()), int(w.installs.Load())}
+}
+
+// watchdog ends the program if a schedule stands still. A goroutine that never
+// waits stops virtual time, so no limit within the bubble would be reached.
+func watchdog(seed uint64) *time.Timer {
+	return time.AfterFunc(5*time.Minute, func() {
+		debug.SetTraceback("all")
+		panic(fmt.Sprintf("schedule %d has run for 5 minutes of real time: look for the running goroutine", seed))
+	})
 }
 
 func TestSchedules(t *testing.T) {
-	var total tally
-	byMode := map[locks.Mode]*tally{locks.Chain: {}, locks.Hold: {}, locks.Eager: {}, locks.Off: {}}
+	total, ran := tally{}, uint64(0)
 	// The order of goroutines is not seeded, so a short run may need a few more
 	// schedules before it has seen everything. A run of fewer than one for each
-	// mode is for repeating a seed.
-	whole := *schedules >= uint64(len(modes))
-	lacking := func() bool { return whole && (total.installs == 0 || byMode[locks.Chain].cascades == 0) }
-	for n := uint64(0); n < *schedules || lacking() && n < *schedules+100 && !t.Failed(); n++ {
-		seed := *first + n
+	// spell is for repeating a seed.
+	whole := *schedules >= uint64(len(spells))
+	for ; ran < *schedules || whole && len(total.lacking()) > 0 && ran < *schedules+100 && !t.Failed(); ran++ {
+		seed := *first + ran
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			defer watchdog(seed).Stop()
 			synctest.Test(t, func(t *testing.T) {
 				got := runSchedule(t, seed)
-				t.Logf("%+v", got)
+				t.Log(got)
 				total.add(got)
-				byMode[modes[seed%uint64(len(modes))]].add(got)
 			})
 		})
 	}
-	for _, mode := range modes {
-		t.Logf("%-5s %+v", mode, *byMode[mode])
-	}
-	t.Logf("total %+v", total)
-	if lacking() || whole && total.commits < 10*total.schedules {
-		t.Error("the run did too little: it needs a snapshot install, a cascading abort in mode chain, and 10 commits a schedule")
-	}
-	if n := byMode[locks.Off].cascades; n > 0 {
-		t.Errorf("%d aborts cascaded in mode off", n)
+	t.Logf("total schedules=%d %v", ran, total)
+	if whole && (len(total.lacking()) > 0 || total[commits] < 10*int(ran)) {
+		t.Errorf("the run did too little: it needs 10 commits a schedule, and each event once; it lacks %v", total.lacking())
 	}
 }

@@ -14,7 +14,7 @@ func TestLeaderWhoseDiskHangsIsReplaced(t *testing.T) {
 		stuck.withDisk(func(d *disk) { d.stall(2 * patience) })
 		var err error
 		if !eventually(func() bool {
-			_, err = w.transact(w.ctx, w.initiator.running(), w.writeBoth(), false)
+			_, err = w.transact(w.ctx, w.initiator.running(), w.writeAll("hot"), false)
 			return err == nil
 		}) {
 			t.Fatalf("two healthy members of three commit nothing: %v", err)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"sync"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/checker"
@@ -23,9 +24,48 @@ type step struct {
 	write bool
 }
 
+// pace is how long the clients pause between transactions.
+type pace struct {
+	mu      sync.Mutex
+	pause   time.Duration // about; 0 for full speed
+	changed chan struct{} // if not nil, closed at the next change
+}
+
+func (p *pace) set(pause time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.changed != nil {
+		close(p.changed)
+	}
+	p.pause, p.changed = pause, nil
+}
+
+func (p *pace) get() (time.Duration, <-chan struct{}) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.changed == nil {
+		p.changed = make(chan struct{})
+	}
+	return p.pause, p.changed
+}
+
+// wait makes one pause, and reports false if stop has ended.
+func (p *pace) wait(stop context.Context, rng *rand.Rand) bool {
+	for {
+		pause, changed := p.get()
+		select {
+		case <-stop.Done():
+			return false
+		case <-changed:
+		case <-time.After(between(rng, pause/2, pause*3/2+60*time.Millisecond)):
+			return true
+		}
+	}
+}
+
 // client runs transactions from one machine until stop ends.
 func (w *world) client(stop context.Context, from *machine, rng *rand.Rand) {
-	for sleep(stop, time.Duration(rng.Int64N(int64(60*time.Millisecond)))) {
+	for w.pace.wait(stop, rng) {
 		p := from.running()
 		if p == nil {
 			continue
@@ -33,7 +73,8 @@ func (w *world) client(stop context.Context, from *machine, rng *rand.Rand) {
 		var steps []step
 		readOnly := rng.IntN(5) == 0
 		for _, i := range rng.Perm(len(w.stores))[:min(len(w.stores), 1+rng.IntN(4))] {
-			steps = append(steps, step{w.stores[i], keys[max(0, rng.IntN(len(keys)+2)-2)], !readOnly && rng.IntN(5) > 0})
+			key := keys[max(0, rng.IntN(len(keys)+2)-2)]
+			steps = append(steps, step{w.stores[i], key, !readOnly && rng.IntN(5) > 0})
 		}
 		limit := patience
 		if rng.IntN(10) == 0 { // the caller gives up at about the time of the votes
@@ -42,10 +83,21 @@ func (w *world) client(stop context.Context, from *machine, rng *rand.Rand) {
 		ctx, cancel := context.WithTimeout(p.ctx, limit)
 		_, err := w.transact(ctx, p, steps, rng.IntN(12) == 0)
 		cancel()
-		if abort, ok := errors.AsType[*participantlib.AbortError](err); ok && abort.Reason == participantlib.ReasonLenderAborted {
-			w.cascades.Add(1)
+		abort, ok := errors.AsType[*participantlib.AbortError](err)
+		if ok && abort.Reason == participantlib.ReasonLenderAborted {
+			w.count(cascades, 1)
 		}
 	}
+}
+
+// writeAll writes the keys in every store.
+func (w *world) writeAll(keys ...string) (steps []step) {
+	for _, m := range w.stores {
+		for _, key := range keys {
+			steps = append(steps, step{m, key, true})
+		}
+	}
+	return steps
 }
 
 // transact makes one attempt, and records it.
@@ -77,6 +129,7 @@ func (w *world) work(ctx context.Context, p *process, steps []step) (*participan
 	if err != nil {
 		return nil, nil, err
 	}
+	w.noteBegun(tx.ID())
 	record := &checker.Txn{ID: tx.ID().String(), Start: w.now()}
 	for _, s := range steps {
 		saw, err := w.call(ctx, p, tx, s)
@@ -84,7 +137,8 @@ func (w *world) work(ctx context.Context, p *process, steps []step) (*participan
 			tx.Rollback()
 			return nil, nil, err
 		}
-		record.Accesses = append(record.Accesses, checker.Access{Key: checker.Key{Store: s.at.name, Name: s.key}, Saw: saw, Wrote: s.write})
+		key := checker.Key{Store: s.at.name, Name: s.key}
+		record.Accesses = append(record.Accesses, checker.Access{Key: key, Saw: saw, Wrote: s.write})
 	}
 	return tx, record, nil
 }
@@ -104,6 +158,12 @@ func outcome(err error) checker.Outcome {
 		return checker.Aborted
 	}
 	return checker.Unknown
+}
+
+func (w *world) noteBegun(id participantlib.ID) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.begun = append(w.begun, id)
 }
 
 func (w *world) record(t *checker.Txn) {

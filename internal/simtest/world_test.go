@@ -33,7 +33,7 @@ const (
 	voteTimeout = 600 * time.Millisecond
 	// patience is how long a healthy cluster may take over anything.
 	patience = 30 * time.Second
-	forGood  = time.Hour
+	forever  = time.Hour
 )
 
 // shape is what a world is built from. The zero value of each field is usable.
@@ -44,6 +44,8 @@ type shape struct {
 	mode                  locks.Mode
 	maxDepth              int
 	netDelay, diskLatency time.Duration
+	bandwidth             float64 // of every machine's link, in bits a second
+	clockSpread           time.Duration
 	retention             time.Duration
 	snapshotEntries       uint64
 }
@@ -51,21 +53,28 @@ type shape struct {
 // world is a cluster with its participants, and the record of what they saw.
 type world struct {
 	shape
-	t       *testing.T
-	ctx     context.Context
-	dir     string
-	began   time.Time
-	net     *testnet.Network
-	weather *weather
+	t         *testing.T
+	ctx       context.Context
+	dir       string
+	began     time.Time
+	net       *testnet.Network
+	weather   *weather
+	authority *certs.Authority
+	founders  map[string]string // addresses by name
+	machines  sync.WaitGroup
+	addresses atomic.Int32 // handed out so far
 
-	members, stores, all []*machine
-	initiator            *machine
-
-	installs, cascades atomic.Int64
+	stores    []*machine
+	initiator *machine
+	pace      pace
 
 	mu      sync.Mutex
+	cluster []*machine // the members, and one that is being added; replaced, never changed
+	begun   []participantlib.ID
 	txns    []*checker.Txn
+	answers []checker.Answer
 	digests map[uint64]checker.Member // the first seen at each log index
+	tally   tally
 }
 
 // newWorld returns once everything is up. It must be called within a bubble.
@@ -73,38 +82,53 @@ func newWorld(t *testing.T, s shape) *world {
 	s.memberCount, s.storeCount = cmp.Or(s.memberCount, 3), cmp.Or(s.storeCount, 2)
 	s.netDelay, s.diskLatency = cmp.Or(s.netDelay, time.Millisecond), cmp.Or(s.diskLatency, time.Millisecond)
 	ctx, stop := context.WithCancel(context.Background())
-	w := &world{shape: s, t: t, ctx: ctx, dir: scratch(t), began: time.Now(), net: testnet.New(), digests: map[uint64]checker.Member{}}
-	w.weather = &weather{rng: w.random(1), delay: s.netDelay, blocked: map[[2]string]time.Time{}}
-	w.net.SetRoute(w.weather.route)
-	authority, err := certs.NewAuthority()
-	must(t, err)
-	add := func(name string, role certs.Role, boot func(context.Context, string, *certs.Identity, net.PacketConn, *process) error) *machine {
-		id, err := authority.Issue(role, 24*time.Hour, name)
-		must(t, err)
-		m := &machine{world: w, name: name, addr: fmt.Sprintf("127.0.0.%d:7400", len(w.all)+1), wake: transport.NewSignal()}
-		m.boot = func(ctx context.Context, conn net.PacketConn, p *process) error { return boot(ctx, name, id, conn, p) }
-		w.all = append(w.all, m)
-		return m
+	w := &world{
+		shape: s, t: t, ctx: ctx, dir: scratch(t), began: time.Now(), net: testnet.New(),
+		founders: map[string]string{}, digests: map[uint64]checker.Member{}, tally: tally{},
 	}
+	w.weather = newWeather(w.net, s, w.random(1))
+	var err error
+	w.authority, err = certs.NewAuthority()
+	must(t, err)
 	for i := range s.memberCount {
-		w.members = append(w.members, add(fmt.Sprint("m", i+1), certs.RoleMember, w.bootMember))
+		m := w.newMachine(fmt.Sprint("m", i+1), certs.RoleMember, w.bootMember)
+		w.cluster, w.founders[m.name] = append(w.cluster, m), m.addr
 	}
 	for i := range s.storeCount {
-		w.stores = append(w.stores, add(string(rune('a'+i)), certs.RoleParticipant, w.bootStore))
+		w.stores = append(w.stores, w.newMachine(string(rune('a'+i)), certs.RoleParticipant, w.bootStore))
 	}
-	w.initiator = add("initiator", certs.RoleParticipant, w.bootClient)
+	w.initiator = w.newMachine("initiator", certs.RoleParticipant, w.bootClient)
 
-	var machines sync.WaitGroup
 	t.Cleanup(func() {
-		w.blackout(forGood)
+		w.blackout(forever)
 		stop()
-		machines.Wait()
+		w.machines.Wait()
 	})
-	for _, m := range w.all {
-		machines.Go(m.supervise)
+	for _, m := range w.all() {
+		m.start()
 	}
 	w.awaitAllUp()
 	return w
+}
+
+func (w *world) newAddress() string { return fmt.Sprintf("127.0.0.%d:7400", w.addresses.Add(1)) }
+
+func (w *world) identity(role certs.Role, name string) *certs.Identity {
+	id, err := w.authority.Issue(role, 24*time.Hour, name)
+	if err != nil {
+		panic(err)
+	}
+	return id
+}
+
+// newMachine returns one with an empty disk, a new address and a clock of its own.
+func (w *world) newMachine(name string, role certs.Role, boot bootFunc) *machine {
+	m := &machine{world: w, name: name, addr: w.newAddress(), identity: w.identity(role, name), boot: boot}
+	m.dir, m.wake, m.timeout = filepath.Join(w.dir, m.addr), transport.NewSignal(), txnTimeout
+	if rng := w.random(uint64(1000 + w.addresses.Load())); w.clockSpread > 0 {
+		w.net.SetClock(m.addr, between(rng, -w.clockSpread, w.clockSpread), pick(rng, 0.95, 0.999, 1.001, 1.05))
+	}
+	return m
 }
 
 // scratch prefers memory: the simulated disk decides what a sync is worth.
@@ -136,61 +160,74 @@ func (w *world) logger(name string) zerolog.Logger {
 	return log.Hook(zerolog.HookFunc(func(e *zerolog.Event, _ zerolog.Level, message string) {
 		e.Stringer("at", w.now()).Str("who", name)
 		if message == "Installed remote snapshot" { // Raft tells of it in no other way
-			w.installs.Add(1)
+			w.count(installs, 1)
 		}
 	}))
 }
 
-func (w *world) bootMember(ctx context.Context, name string, id *certs.Identity, conn net.PacketConn, p *process) (err error) {
-	peers := map[string]string{}
-	for _, m := range w.members {
-		peers[m.name] = m.addr
-	}
-	p.server, err = commitserver.Start(ctx, commitserver.Config{
-		Name: name, Dir: filepath.Join(w.dir, name), Identity: id, PacketConn: conn, Peers: peers, Logger: w.logger(name),
+func (w *world) bootMember(ctx context.Context, m *machine, conn net.PacketConn, p *process) (err error) {
+	config := commitserver.Config{
+		Name: m.name, Dir: m.dir, Identity: m.identity, Logger: w.logger(m.name), Join: w.founders[m.name] != m.addr,
+		PacketConn:  testnet.Tap(conn, func(payload []byte) { w.overhear(m, payload) }),
 		VoteTimeout: voteTimeout, Retention: w.retention, SnapshotEntries: w.snapshotEntries,
+	}
+	if !config.Join {
+		config.Peers = w.founders
+	}
+	p.server, err = commitserver.Start(ctx, config)
+	return err
+}
+
+func (w *world) bootClient(ctx context.Context, m *machine, conn net.PacketConn, p *process) (err error) {
+	p.client, err = participantlib.Connect(ctx, participantlib.Config{
+		Members: addresses(w.members()), Identity: m.identity, PacketConn: conn,
+		Timeout: m.timeout, Logger: w.logger(m.name),
 	})
 	return err
 }
 
-func (w *world) bootClient(ctx context.Context, name string, id *certs.Identity, conn net.PacketConn, p *process) (err error) {
-	config := participantlib.Config{Identity: id, PacketConn: conn, Timeout: txnTimeout, Logger: w.logger(name)}
-	for _, m := range w.members {
-		config.Members = append(config.Members, m.addr)
+func (w *world) bootStore(ctx context.Context, m *machine, conn net.PacketConn, p *process) (err error) {
+	if err = w.bootClient(ctx, m, conn, p); err == nil {
+		options := kv.Options{Mode: w.mode, MaxDepth: w.maxDepth}
+		p.store, err = kv.Open(ctx, p.client, m.name, filepath.Join(m.dir, "kv.db"), options)
 	}
-	p.client, err = participantlib.Connect(ctx, config)
 	return err
 }
 
-func (w *world) bootStore(ctx context.Context, name string, id *certs.Identity, conn net.PacketConn, p *process) (err error) {
-	if err = w.bootClient(ctx, name, id, conn, p); err == nil {
-		p.store, err = kv.Open(ctx, p.client, name, filepath.Join(w.dir, name, "kv.db"), kv.Options{Mode: w.mode, MaxDepth: w.maxDepth})
-	}
-	return err
+func (w *world) members() []*machine {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.cluster
 }
+
+func (w *world) clients() []*machine { return append(slices.Clip(w.stores), w.initiator) }
+
+func (w *world) all() []*machine { return slices.Concat(w.members(), w.clients()) }
 
 // blackout cuts the power of all machines at one instant.
 func (w *world) blackout(d time.Duration) {
-	for _, m := range w.all {
+	for _, m := range w.all() {
 		m.cutPower(d)
 	}
 }
 
-// eventually reports whether done came true within patience.
-func eventually(done func() bool) bool {
+// within reports whether done came true before the limit.
+func within(limit time.Duration, done func() bool) bool {
 	for began := time.Now(); !done(); time.Sleep(10 * time.Millisecond) {
-		if time.Since(began) > patience {
+		if time.Since(began) > limit {
 			return false
 		}
 	}
 	return true
 }
 
+func eventually(done func() bool) bool { return within(patience, done) }
+
 func (w *world) awaitAllUp() {
 	w.t.Helper()
 	var problem string
 	if !eventually(func() bool {
-		return !slices.ContainsFunc(w.all, func(m *machine) bool {
+		return !slices.ContainsFunc(w.all(), func(m *machine) bool {
 			p := m.running()
 			if problem = m.name + " is not up"; p == nil || p.server == nil {
 				return p == nil
@@ -206,16 +243,24 @@ func (w *world) awaitAllUp() {
 
 // leader returns the member that leads, or else the first.
 func (w *world) leader() *machine {
-	for _, m := range w.members {
+	members := w.members()
+	for _, m := range members {
 		if p := m.running(); p != nil && p.server.Status().Leading {
 			return m
 		}
 	}
-	return w.members[0]
+	return members[0]
 }
 
 func only(m *machine) []*machine { return []*machine{m} }
 
 func except(all []*machine, left ...*machine) []*machine {
 	return slices.DeleteFunc(slices.Clone(all), func(m *machine) bool { return slices.Contains(left, m) })
+}
+
+func addresses(machines []*machine) (addrs []string) {
+	for _, m := range machines {
+		addrs = append(addrs, m.addr)
+	}
+	return addrs
 }
