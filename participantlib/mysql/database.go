@@ -19,6 +19,7 @@ const (
 	tableAccessDenied   = 1142
 	lockWaitTimeout     = 1205
 	deadlock            = 1213
+	optionPrevents      = 1290 // such as read_only
 	unknownXID          = 1397
 	xaWrongState        = 1399
 	xaOutside           = 1400

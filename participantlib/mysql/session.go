@@ -51,6 +51,7 @@ type session struct {
 	conn       *sql.Conn
 	name, mark string
 	readOnly   bool    // so it has no mark, and is never prepared
+	onReplica  bool    // the server has refused a write, so the pool should connect anew
 	ended      bool    // XA END has run
 	front      *sql.DB // for the application's sql.Stmt values, made on first use
 }
@@ -107,6 +108,7 @@ func (s *session) run(ctx context.Context, statements ...string) error {
 
 // Lost need not look for COMMIT, ROLLBACK or DDL: the server refuses them in XA.
 func (s *session) Lost(result error) error {
+	s.onReplica = s.onReplica || number(result) == optionPrevents
 	if n := number(result); n == deadlock || n == xaDeadlock {
 		return result
 	}
@@ -118,6 +120,7 @@ func (s *session) ReadOnly() bool { return s.readOnly }
 func (s *session) Prepare(ctx context.Context) error {
 	if !s.readOnly {
 		err := s.insertMark(ctx)
+		s.onReplica = s.onReplica || number(err) == optionPrevents
 		// The session can make a transaction read-only too, but only from its start.
 		if s.readOnly = number(err) == readOnlyTransaction; err != nil && !s.readOnly {
 			return err
@@ -169,7 +172,7 @@ func (s *session) Release(clean bool) {
 	if s.front != nil {
 		_ = s.front.Close() // It has no real connections.
 	}
-	if clean {
+	if clean && !s.onReplica {
 		_ = s.conn.Close()
 	} else {
 		discard(s.conn)

@@ -3,6 +3,7 @@
 package sqlstore_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -25,6 +26,8 @@ type stage string
 
 const (
 	beforePrepare stage = "BeforePrepare"
+	midCopy       stage = "InTheMiddleOfACopy"
+	midStatement  stage = "InTheMiddleOfSendingAStatement"
 	beforeVote    stage = "BeforeItsVote"
 	afterVote     stage = "AfterItsVote"
 )
@@ -49,10 +52,22 @@ func runVictim(plan string) {
 	ctx := context.Background()
 	link, err := testlink.Listen()
 	check(err)
-	client, err := participantlib.Connect(ctx, participantlib.Config{Members: v.Members, CertDir: v.CertDir, PacketConn: link, Timeout: v.Timeout})
+	client, err := participantlib.Connect(ctx, participantlib.Config{
+		Members: v.Members, CertDir: v.CertDir, PacketConn: link, Timeout: v.Timeout,
+	})
 	check(err)
 	db, err := sqlurl.New(v.URL, sqlurl.PoolOptions{})
 	check(err)
+	halt := make(chan struct{})
+	if v.Stage == midStatement {
+		db, err = haltingPool(db, halt)
+		check(err)
+	}
+	if v.Stage == midCopy || v.Stage == midStatement {
+		check(haltMidway(ctx, client, db, v.Stage, halt))
+		_, _ = io.Copy(io.Discard, os.Stdin)
+		os.Exit(0)
+	}
 	store, err := db.Open(ctx, client, participant, sqlurl.Options{})
 	check(err)
 	check(db.SQL.PingContext(ctx)) // so that the transaction need not connect
@@ -79,7 +94,7 @@ func runVictim(plan string) {
 func (r *rig) startVictim(v victim) (*os.Process, participantlib.ID) {
 	config := r.cluster.ClientConfig()
 	must(r, config.PacketConn.Close())
-	v.Members, v.CertDir, v.URL = config.Members, r.TempDir(), r.url
+	v.Members, v.CertDir, v.URL = config.Members, r.TempDir(), cmp.Or(v.URL, r.url)
 	must(r, config.Identity.Save(v.CertDir))
 	plan, err := json.Marshal(v)
 	must(r, err)
