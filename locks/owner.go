@@ -37,10 +37,11 @@ type Owner[ID any] struct {
 	failed  func(error)
 
 	// The table's mutex guards the rest.
-	err        error
+	err        error         // why it cannot commit; never cleared
 	busy       bool          // a call of Lock is under way
 	waiting    bool          // and has not been granted
-	borrowed   bool          // its vote names lenders
+	hasLenders bool          // its vote names some
+	sawLent    bool          // it has read while it was borrowing; never cleared
 	changed    chan struct{} // made by whoever waits, closed by signal
 	record     Record[ID]
 	timer      *time.Timer
@@ -55,7 +56,7 @@ func (o *Owner[ID]) Lock(ctx context.Context, key string, access Access) error {
 	t := o.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if err := o.await(ctx, func() bool { return !o.busy }); err != nil {
+	if err := o.awaitLocked(ctx, func() bool { return !o.busy }); err != nil {
 		return err
 	}
 	granted, err := t.core.Acquire(o, key, access != Shared)
@@ -69,7 +70,7 @@ func (o *Owner[ID]) Lock(ctx context.Context, key string, access Access) error {
 	}
 	o.busy, o.waiting = true, true
 	t.drain()
-	if err = o.await(ctx, func() bool { return !o.waiting }); err != nil && t.err == nil {
+	if err = o.awaitLocked(ctx, func() bool { return !o.waiting }); err != nil && t.err == nil {
 		t.core.Cancel(o)
 		t.drain()
 	}
@@ -89,7 +90,24 @@ func (o *Owner[ID]) Read(key string) (value []byte, ok bool, err error) {
 	if err := o.failure(); err != nil {
 		return nil, false, err
 	}
+	o.sawLent = o.sawLent || t.core.Borrowing(o)
 	return t.core.Read(o, key)
+}
+
+// Borrowed reports whether Read may ever have returned a lent write. It can be
+// called at any time, also after Rollback.
+func (o *Owner[ID]) Borrowed() bool {
+	o.table.mu.Lock()
+	defer o.table.mu.Unlock()
+	return o.sawLent
+}
+
+// ForbidLending makes the owner keep its locks until its outcome, in every mode.
+// Call it before Prepare if the transaction is certain to abort, as in a dry run.
+func (o *Owner[ID]) ForbidLending() {
+	o.table.mu.Lock()
+	defer o.table.mu.Unlock()
+	o.table.core.ForbidLending(o)
 }
 
 // Write notes a new value, or nil for a deletion, under a key that the owner
@@ -119,7 +137,7 @@ func (o *Owner[ID]) Prepare(ctx context.Context) (Record[ID], error) {
 	}
 	o.stopTimer()
 	t.drain()
-	if err := o.await(ctx, func() bool { return o.record.Order != 0 }); err != nil {
+	if err := o.awaitLocked(ctx, func() bool { return o.record.Order != 0 }); err != nil {
 		return Record[ID]{}, err
 	}
 	// If IDs are pointers, After would keep a hot key's whole history alive.
@@ -173,8 +191,8 @@ func (o *Owner[ID]) Rollback() error {
 	if err := t.core.Abort(o); err != nil {
 		return err
 	}
-	if o.borrowed { // its abort can arrive before its lender's
-		t.burn(o)
+	if o.hasLenders { // its abort can arrive before its lender's
+		t.noteCascade(o)
 	}
 	o.err = cmp.Or(o.err, errRolledBack)
 	o.stopTimer()
@@ -192,8 +210,8 @@ func (o *Owner[ID]) Err() error {
 
 func (o *Owner[ID]) failure() error { return cmp.Or(o.table.err, o.err) }
 
-// await gives up the table's mutex until ready holds or the wait is in vain.
-func (o *Owner[ID]) await(ctx context.Context, ready func() bool) error {
+// awaitLocked gives up the table's mutex until ready holds or the wait is in vain.
+func (o *Owner[ID]) awaitLocked(ctx context.Context, ready func() bool) error {
 	t := o.table
 	for {
 		if err := o.failure(); err != nil || ready() {

@@ -28,8 +28,8 @@ var (
 
 const (
 	defaultPatience = 10 * time.Millisecond
-	// maxBurnt bounds Table.burnt, which keeps those who never retry.
-	maxBurnt = 1 << 16
+	// maxCascaded bounds Table.cascaded, which keeps those who never retry.
+	maxCascaded = 1 << 16
 )
 
 // Options are a table's settings. The zero value is ready to use.
@@ -75,8 +75,8 @@ type Table[ID any] struct {
 	mu   sync.Mutex
 	core *locktable.Table[*Owner[ID]]
 	err  error
-	// burnt has the ages of transactions whose retries borrow nothing.
-	burnt map[time.Duration]bool
+	// cascaded has the ages of transactions whose retries borrow nothing.
+	cascaded map[time.Duration]bool
 }
 
 // New returns an empty table. It calls apply once for each owner that commits,
@@ -95,7 +95,7 @@ func New[ID any](o Options, apply func(id ID, writes []Write)) (*Table[ID], erro
 	config := locktable.Config{Mode: locktable.Mode(o.Mode), MaxDepth: o.MaxDepth, MaxSize: o.MaxSize}
 	return &Table[ID]{
 		options: o, apply: apply, done: make(chan struct{}),
-		core: locktable.New[*Owner[ID]](config), burnt: map[time.Duration]bool{},
+		core: locktable.New[*Owner[ID]](config), cascaded: map[time.Duration]bool{},
 	}, nil
 }
 
@@ -110,23 +110,23 @@ func (t *Table[ID]) Begin(id ID, txn Txn, failed func(error)) (*Owner[ID], error
 		return nil, t.err
 	}
 	err := t.core.Begin(o, locktable.Txn(txn))
-	if t.burnt[o.started] {
-		t.core.Beware(o)
+	if t.cascaded[o.started] {
+		t.core.ForbidBorrowing(o)
 	}
 	return o, err
 }
 
-// burn notes that o may have been lost with a lender. In Eager, a store that
+// noteCascade notes that o may have been lost with a lender. In Eager, a store that
 // has not heard of an abort goes on lending, and its borrowers lend at stores
 // that have. Retries would carry that back and forth, and age is no help.
-func (t *Table[ID]) burn(o *Owner[ID]) {
+func (t *Table[ID]) noteCascade(o *Owner[ID]) {
 	if t.options.Mode != Eager {
 		return
 	}
-	if len(t.burnt) == maxBurnt {
-		clear(t.burnt)
+	if len(t.cascaded) == maxCascaded {
+		clear(t.cascaded)
 	}
-	t.burnt[o.started] = true
+	t.cascaded[o.started] = true
 }
 
 // Recover adds a prepared owner from the Order and Writes of its [Record]. It
@@ -174,11 +174,11 @@ func (t *Table[ID]) drain() {
 		case locktable.Wounded:
 			o.fail(ErrWounded)
 		case locktable.Cascaded, locktable.Doomed:
-			t.burn(o)
+			t.noteCascade(o)
 			o.fail(ErrLenderAborted)
 		case locktable.MayVote:
 			o.record = Record[ID]{Order: e.Order, Writes: e.Writes}
-			o.borrowed = len(e.After) > 0
+			o.hasLenders = len(e.After) > 0
 			for _, lender := range e.After {
 				o.record.After = append(o.record.After, lender.id)
 			}
@@ -188,7 +188,7 @@ func (t *Table[ID]) drain() {
 				t.options.OnRelease(time.Since(o.firstGrant))
 			}
 		case locktable.Apply:
-			delete(t.burnt, o.started)
+			delete(t.cascaded, o.started)
 			t.apply(o.id, e.Writes)
 		case locktable.Contradicted:
 			t.stop(errContradicted)

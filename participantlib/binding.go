@@ -27,7 +27,8 @@ func parseLabel(label string, wantCluster uint64, wantName string) (store uint64
 		return 0, fmt.Errorf("the store's label %.100q is damaged: %w", label, err)
 	}
 	if cluster != wantCluster {
-		return 0, fmt.Errorf("the store belongs to cluster %016x, and this is cluster %016x: was the cluster wiped, or is the address wrong?", cluster, wantCluster)
+		return 0, fmt.Errorf("the store %w (%016x, and this is %016x): was the cluster wiped, or is the address wrong?",
+			ErrOtherCluster, cluster, wantCluster)
 	}
 	if name != wantName {
 		return 0, fmt.Errorf("the store belongs to participant %.40q", name)
@@ -57,9 +58,10 @@ func refusal(b wire.Binding) error {
 	case wire.Binding_BINDING_NONE, wire.Binding_BINDING_BOUND:
 		return nil
 	case wire.Binding_BINDING_OTHER_STORE:
-		return fmt.Errorf("the name belongs to another store; if that one is gone for good, free the name with %q", "commitsrv participant retire")
+		return fmt.Errorf("%w: it belongs to another store, so check that this is the right file, database and schema; "+
+			"only if that store is permanently lost, free the name with %q", ErrNameTaken, "commitsrv participant retire")
 	case wire.Binding_BINDING_RETIRED:
-		return fmt.Errorf("this store was retired, and is %w for good", ErrClosed)
+		return fmt.Errorf("%w, and is permanently %w", ErrRetired, ErrClosed)
 	default:
 		return fmt.Errorf("the cluster has its limit of participants (%v)", b)
 	}

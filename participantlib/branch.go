@@ -20,16 +20,32 @@ var errStillWorking = errors.New("work was still running when the branch was ask
 // for concurrent use. Its methods never block and never call into the store.
 type Branch struct {
 	id          BranchID
-	tx          *Tx
+	tx          *Tx // the handle that opened it
 	participant *participant
 	opening     sync.WaitGroup // until Store.Begin has returned
 
 	// Guarded by Client.mu.
-	machine       branch.Machine
-	work          Work // nil if Store.Begin failed
+	machine branch.Machine
+	work    Work    // nil until Store.Begin has returned, and if that failed
+	users   []*Tx   // the handles that have joined it, tx first; each has it in Tx.own
+	sharing sharing // the strictest of theirs
+
+	// Set, under Client.mu, when the branch is asked to prepare, and fixed from then on.
 	list          []txn.Branch
+	tallies       []uint64 // the entries of list for which it votes besides its own
 	dryRun        bool
 	cancelPrepare context.CancelFunc
+}
+
+// user returns the handle that work is put down to: the latest that is open, or else
+// the latest of all.
+func (b *Branch) user() *Tx {
+	for _, tx := range slices.Backward(b.users) {
+		if tx.phase == open {
+			return tx
+		}
+	}
+	return b.users[len(b.users)-1]
 }
 
 // ID returns the name under which the store records the branch.
@@ -45,12 +61,21 @@ func (b *Branch) Remaining() time.Duration {
 	return b.tx.id.Deadline() - now
 }
 
+// DryRun reports, during [Work.Prepare], whether the transaction is being declined.
+// The vote then only confirms the reads, and Rollback is certain to follow. So the
+// store should lend nothing.
+func (b *Branch) DryRun() bool {
+	b.tx.client.mu.Lock()
+	defer b.tx.client.mu.Unlock()
+	return b.dryRun
+}
+
 // Enter starts a piece of the application's work, unless the branch is closed.
 // A branch that is asked to prepare before the matching Leave votes no.
 func (b *Branch) Enter() error {
 	b.tx.client.mu.Lock()
 	defer b.tx.client.mu.Unlock()
-	if err := b.tx.admitWork(); err != nil {
+	if err := b.user().admitWork(); err != nil {
 		return err
 	}
 	if !b.machine.Enter() {
@@ -74,7 +99,7 @@ func (b *Branch) Fail(cause error) error {
 	b.tx.client.mu.Lock()
 	defer b.tx.client.mu.Unlock()
 	b.act(b.machine.Fail(), reasonFor(cause), cause)
-	if err := b.tx.aborted(); err != nil {
+	if err := b.user().aborted(); err != nil {
 		return err
 	}
 	return fmt.Errorf("%w: %w", b.tx.closedError(), cause)
@@ -83,7 +108,7 @@ func (b *Branch) Fail(cause error) error {
 // act carries out the life cycle's actions, but for VoteYes and Lend, which need
 // Client.mu released. reason and cause go with RequestAbort.
 func (b *Branch) act(actions branch.Actions, reason Reason, cause error) {
-	p, tx := b.participant, b.tx
+	p := b.participant
 	if actions&branch.StartPrepare != 0 {
 		var ctx context.Context
 		ctx, b.cancelPrepare = context.WithCancel(context.Background())
@@ -100,15 +125,24 @@ func (b *Branch) act(actions branch.Actions, reason Reason, cause error) {
 	if actions&branch.Acknowledge != 0 {
 		p.acknowledge(b.id)
 	}
-	switch {
-	case actions&branch.RequestAbort == 0 || tx.failure != nil:
-	case b.list == nil: // never asked to prepare, so the handle's work is void
-		_ = tx.fail(reason, cause)
-	default:
+	if actions&branch.RequestAbort != 0 {
+		b.requestAbort(reason, cause)
+	}
+}
+
+func (b *Branch) requestAbort(reason Reason, cause error) {
+	last := b.user()
+	for _, tx := range b.users {
 		if tx.cause == nil {
 			tx.cause = cause
 		}
-		tx.requestAbort(reason, b.list)
+		// If it was never asked to prepare, the work of its handles is void.
+		if b.list == nil && tx.failure == nil && (tx.phase == open || tx == last) {
+			_ = tx.fail(reason, cause)
+		}
+	}
+	if b.list != nil && last.failure == nil {
+		last.requestAbort(reason, b.list)
 	}
 }
 
@@ -134,6 +168,10 @@ func (b *Branch) prepare(ctx context.Context) {
 			Nonce: b.id.Nonce, Store: p.store, Wrote: vote.Wrote, Lends: vote.Lends, Refs: refs(vote.After),
 		}
 		_, _ = c.sender.Send(p.closing, yes.Encode()) // fails only on closing; the cluster then times the vote out
+		for _, nonce := range b.tallies {
+			yes := txn.Command{Op: txn.OpVote, Txn: b.tx.id, Branches: b.list, DryRun: b.dryRun, Nonce: nonce, Store: p.store}
+			_, _ = c.sender.Send(p.closing, yes.Encode())
+		}
 	}
 }
 

@@ -29,7 +29,7 @@ type Config struct {
 
 	// Timeout is the time from Begin within which a transaction must commit. It
 	// is also how long locks can outlive an initiator that dies before Commit.
-	// Default: 10 s; at most [MaxTimeout].
+	// Default: 10 s; at most [MaxTimeout]. [TxOptions] can set it for one transaction.
 	Timeout time.Duration
 	// MaxInFlight is the number of transactions past which Begin waits. Join
 	// refuses past four times as many. Default: 4,096.
@@ -65,23 +65,24 @@ type Client struct {
 
 	ctx      context.Context // ends at Close
 	stop     context.CancelFunc
-	swept    chan struct{}
+	swept    chan struct{} // closed when sweep has returned
 	rejoined transport.Signal
 	closing  sync.Once
+	warnings zerolog.Logger // sampled, for what each transaction could cause
 
 	mu           sync.Mutex
-	txns         map[txn.ID]*state
-	aborted      map[txn.ID]Reason // until the deadline, to refuse late work
-	participants map[string]*participant
-	lastSent     uint64
-	lastStarted  time.Duration
+	txns         map[txn.ID]*state       // each has a branch or a watcher
+	aborted      map[txn.ID]Reason       // heard or requested; kept until the deadline, to refuse late work
+	participants map[string]*participant // from the start of Register to the end of Close
+	lastSent     uint64                  // the number of the last message offered
+	lastStarted  time.Duration           // the age last given to a new transaction
 }
 
 // Connect returns once a member of the cluster has answered. It keeps trying
 // until ctx ends; after that, the client reconnects by itself.
 func Connect(ctx context.Context, config Config) (*Client, error) {
 	c := &Client{
-		swept: make(chan struct{}), rejoined: transport.NewSignal(),
+		swept: make(chan struct{}), rejoined: transport.NewSignal(), warnings: sampled(config.Logger),
 		txns: map[txn.ID]*state{}, aborted: map[txn.ID]Reason{}, participants: map[string]*participant{},
 	}
 	var err error
@@ -110,8 +111,8 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 func (c Config) complete() (_ Config, err error) {
 	c.Timeout, c.MaxInFlight = cmp.Or(c.Timeout, 10*time.Second), cmp.Or(c.MaxInFlight, 4096)
 	switch {
-	case c.Timeout < 10*time.Millisecond || c.Timeout > MaxTimeout:
-		err = fmt.Errorf("timeout %v is outside its limits, 10ms to %v", c.Timeout, MaxTimeout)
+	case checkTimeout(c.Timeout) != nil:
+		err = checkTimeout(c.Timeout)
 	case c.MaxInFlight < 0 || c.MaxInFlight > 1<<20:
 		err = fmt.Errorf("MaxInFlight %d is outside its limits, 1 to %d", c.MaxInFlight, 1<<20)
 	case (c.Identity == nil) == (c.CertDir == ""):
@@ -120,6 +121,17 @@ func (c Config) complete() (_ Config, err error) {
 		c.Identity, err = certs.Load(c.CertDir)
 	}
 	return c, err
+}
+
+func checkTimeout(timeout time.Duration) error {
+	if timeout < 10*time.Millisecond || timeout > MaxTimeout {
+		return fmt.Errorf("timeout %v is outside its limits, 10ms to %v", timeout, MaxTimeout)
+	}
+	return nil
+}
+
+func sampled(log zerolog.Logger) zerolog.Logger {
+	return log.Sample(&zerolog.BurstSampler{Burst: 3, Period: 10 * time.Second})
 }
 
 // Close closes the participants and the connection. Prepared branches stay in

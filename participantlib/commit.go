@@ -16,6 +16,9 @@ import (
 // abort, or if the cluster is silent until 5 s past the deadline. Calling it
 // again asks again.
 //
+// While the cluster is known to be out of reach, it prepares nothing: it waits, and
+// aborts at the deadline.
+//
 // After a commit it waits, within the same bounds, until the stores in this
 // process show the writes.
 func (tx *Tx) Commit(ctx context.Context) error { return tx.submit(ctx, false) }
@@ -37,40 +40,51 @@ func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
 	if tx.guest {
 		return errors.New("only the initiator ends a transaction: a guest returns its receipt")
 	}
-	c, began := tx.client, time.Now()
-	c.mu.Lock()
-	if tx.phase == submitted {
-		defer c.mu.Unlock()
+	began := time.Now()
+	// A prepared branch keeps its locks until the cluster is back, and an open one
+	// only until the deadline.
+	tx.awaitCluster(ctx, func() bool { return true })
+	again, failure := tx.closeAndStart(ctx, dryRun)
+	if again {
 		return tx.askAgain(ctx)
 	}
-	if tx.phase == open {
-		tx.closeList(ctx)
-		if tx.failure == nil {
-			tx.start(dryRun)
-		}
-	}
 	var err error
-	if tx.failure != nil {
-		err = tx.failure
-	} else if err = c.await(ctx, &tx.watcher); errors.Is(err, ErrUnknown) {
+	if failure != nil {
+		err = failure
+	} else if err = tx.client.await(ctx, &tx.watcher); errors.Is(err, ErrUnknown) {
 		err = tx.abandon(dryRun, err)
 	}
 	tx.finish(err, began)
 	return err
 }
 
+// closeAndStart starts the commit, unless the handle has failed or an earlier call has.
+func (tx *Tx) closeAndStart(ctx context.Context, dryRun bool) (again bool, failure *AbortError) {
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
+	again = tx.phase == submitted
+	if tx.phase == open {
+		tx.closeList(ctx)
+		if tx.failure == nil {
+			tx.start(dryRun)
+		}
+	}
+	return again, tx.failure
+}
+
 // askAgain is for each call after the one that closed the list, which has the
 // handle's watcher to itself and alone knows whether this is a dry run.
 func (tx *Tx) askAgain(ctx context.Context) error {
-	if err := tx.aborted(); err != nil || tx.state.answer.Verdict == txn.Committed && len(tx.state.branches) == 0 {
+	c := tx.client
+	c.mu.Lock()
+	err, applied := tx.aborted(), tx.state.answer.Verdict == txn.Committed && len(tx.state.branches) == 0
+	c.mu.Unlock()
+	if err != nil || applied {
 		return err
 	}
-	c, w := tx.client, &watcher{wake: transport.NewSignal(), local: true}
-	c.watch(tx.id, w)
-	defer c.unwatch(w)
-	c.ask([]txn.ID{tx.id})
-	err := c.await(ctx, w)
-	if errors.Is(err, ErrForgotten) {
+	w := &watcher{wake: transport.NewSignal(), local: true}
+	defer c.inquire(tx.id, w)()
+	if err = c.await(ctx, w); errors.Is(err, ErrForgotten) {
 		return &UnknownError{tx.ID(), ErrForgotten}
 	}
 	return err
@@ -81,12 +95,11 @@ func (tx *Tx) closeList(ctx context.Context) {
 	if ctx.Err() != nil {
 		_ = tx.fail(ReasonRequested, ctx.Err())
 	}
-	for _, answered := range tx.calls {
-		if !answered {
-			_ = tx.fail(ReasonReceiptMissing, nil)
-		}
+	if tx.calling() {
+		_ = tx.fail(ReasonReceiptMissing, nil)
 	}
 	tx.phase, tx.list = submitted, slices.Clip(tx.list)
+	tx.state.endTurn()
 }
 
 // start has the branches prepared: those here directly, and others by the leader.
@@ -110,6 +123,8 @@ func (tx *Tx) start(dryRun bool) {
 // abandon requests an abort when the caller can wait no longer. The votes may be
 // ahead of the request, so the outcome stays unknown, unless it is a dry run.
 func (tx *Tx) abandon(dryRun bool, unknown error) error {
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
 	tx.requestAbort(ReasonRequested, tx.list)
 	if !dryRun {
 		return unknown
@@ -118,14 +133,22 @@ func (tx *Tx) abandon(dryRun bool, unknown error) error {
 	return tx.failure
 }
 
-// finish releases the handle and client.mu.
+// finish releases the handle, and reports how it ended.
 func (tx *Tx) finish(err error, submittedAt time.Time) {
 	c := tx.client
+	c.mu.Lock()
 	c.unwatch(&tx.watcher)
-	observe, branches := c.config.Observe != nil && !tx.observed && !tx.guest, len(tx.list)
+	observe, branches := c.config.Observe != nil && !tx.observed && !tx.guest, 0
+	for _, e := range tx.entries {
+		if !e.tally {
+			branches++
+		}
+	}
 	tx.observed = true
 	c.mu.Unlock()
 	if observe {
-		c.config.Observe(Event{ID: tx.ID(), Err: err, Branches: branches, Elapsed: time.Since(tx.began), Deciding: time.Since(submittedAt)})
+		c.config.Observe(Event{
+			ID: tx.ID(), Err: err, Branches: branches, Elapsed: time.Since(tx.began), Deciding: time.Since(submittedAt),
+		})
 	}
 }

@@ -28,9 +28,10 @@
 //
 // # Other processes
 //
-// Send [Tx.Token] with a request. The callee passes it to [Client.Join], works,
+// Send [Tx.Token] with a request. The callee passes it to [Client.JoinWith], works,
 // and returns [Tx.Receipt], which the caller gives to [Tx.AddReceipt]. Package
-// txhttp does this for net/http.
+// txhttp does this for net/http. Calls that reach one process take turns, and see
+// each other's writes.
 //
 // # Writing a store
 //
@@ -40,4 +41,8 @@ package participantlib
 
 // One mutex, Client.mu, guards every transaction and branch of a client. It is
 // never held across a call into a store, so a store may call Branch.Fail under
-// its own. The branch life cycle is in internal/branch; this package is its shell.
+// its own. The function that takes it frees it. An unexported function that uses
+// guarded state without taking it needs it held.
+//
+// The branch life cycle, and the rules by which calls share a branch, are in
+// internal/branch; this package is its shell.

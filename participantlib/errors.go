@@ -20,6 +20,17 @@ var (
 	// can take no more work.
 	ErrClosed = errors.New("closed")
 
+	// ErrOtherCluster means that a store or a token belongs to another cluster.
+	ErrOtherCluster = errors.New("belongs to another cluster")
+	// ErrNameTaken means that a participant's name belongs to another store, or
+	// that the client has registered it already.
+	ErrNameTaken = errors.New("the name is taken")
+	// ErrRetired means that an operator has retired the store.
+	ErrRetired = errors.New("the store was retired")
+	// ErrBranchElsewhere is the cause of an abort when calls of one transaction
+	// reached two processes of one participant. See [Client.JoinWith].
+	ErrBranchElsewhere = errors.New("the transaction has a branch in another process")
+
 	// ErrConflict is wrapped by a store when a branch lost to another transaction.
 	ErrConflict = errors.New("conflict with another transaction")
 	// ErrLenderAborted is wrapped by a store when a write that a branch had

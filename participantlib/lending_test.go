@@ -246,9 +246,14 @@ func TestUnlistedBranchOfARetriedRequestLendsAndStoresNothing(t *testing.T) {
 		w.must(errors.Join(<-result, reader.Commit(w.ctx)))
 		w.wantSettled("", a)
 
-		// If the two branches want the same key, waiting would never end.
-		tx, began := app.write("x", a), time.Now()
-		if err := a.call(tx, a.appending("x")); !errors.Is(err, locks.ErrSameTransaction) || time.Since(began) > 0 {
+		// If the two tries want the same key, waiting would never end.
+		tx = app.begin()
+		token, err = tx.Token()
+		w.must(err)
+		_, err = a.serve(token, a.appending("x"))
+		w.must(err)
+		began := time.Now()
+		if _, err := a.serve(token, a.appending("x")); !errors.Is(err, locks.ErrSameTransaction) || time.Since(began) > 0 {
 			t.Errorf("got %v after %v", err, time.Since(began))
 		}
 		wantIs(t, tx.Commit(w.ctx), participantlib.ErrAborted)

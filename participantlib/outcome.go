@@ -25,40 +25,62 @@ func (c *Client) follow(ctx context.Context, id ID, applied bool) error {
 		return &UnknownError{id, fmt.Errorf("it belongs to cluster %016x, and this is cluster %016x", cluster, c.cluster)}
 	}
 	w := &watcher{wake: transport.NewSignal()}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.watch(txn.ID(id), w)
-	defer c.unwatch(w)
-	c.ask([]txn.ID{txn.ID(id)})
-	err := c.await(ctx, w)
-	for pause := time.Millisecond; applied && err == nil && !w.state.answer.Applied; pause = min(2*pause, askAgain) {
-		if w.state.answer.Settled {
-			return fmt.Errorf("transaction %s was committed by an operator, and the cluster does not track where it is applied", id)
-		}
-		c.ask([]txn.ID{txn.ID(id)})
-		c.mu.Unlock()
-		transport.Sleep(ctx, pause)
+	defer c.inquire(txn.ID(id), w)()
+	if err := c.await(ctx, w); err != nil || !applied {
+		return err
+	}
+	for pause := time.Millisecond; ; pause = min(2*pause, askAgain) {
 		c.mu.Lock()
-		if c.ctx.Err() != nil {
+		answer := w.state.answer
+		c.mu.Unlock()
+		switch {
+		case answer.Applied:
+			return nil
+		case answer.Settled:
+			return fmt.Errorf(
+				"transaction %s was committed by an operator, and the cluster does not track where it is applied", id)
+		case c.ctx.Err() != nil:
 			return fmt.Errorf("transaction %s committed, but the client is %w", id, ErrClosed)
-		} else if ctx.Err() != nil {
+		case ctx.Err() != nil:
 			return fmt.Errorf("transaction %s committed, but is not yet applied everywhere: %w", id, ctx.Err())
 		}
+		c.ask([]txn.ID{txn.ID(id)})
+		transport.Sleep(ctx, pause)
 	}
-	return err
 }
 
-// await is called, and returns, with c.mu held.
+// inquire watches a transaction until stop is called, and asks the cluster about it.
+func (c *Client) inquire(id txn.ID, w *watcher) (stop func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.watch(id, w)
+	c.ask([]txn.ID{id})
+	return func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.unwatch(w)
+	}
+}
+
+// await returns the outcome that w is waiting for, or why there is none.
 func (c *Client) await(ctx context.Context, w *watcher) error {
-	s := w.state
 	now, _ := c.sender.Now()
-	w.giveUp = time.Now().Add(min(max(s.id.Deadline()-now, 0), txn.MaxAhead) + lateGrace)
+	giveUp := time.Now().Add(min(max(w.state.id.Deadline()-now, 0), txn.MaxAhead) + lateGrace)
 	var why error
-	for why == nil && w.waiting() {
+	for {
+		c.mu.Lock()
+		w.giveUp = giveUp
+		over := why != nil || !w.waiting()
+		if over {
+			why = w.outcome(why)
+		}
 		c.mu.Unlock()
+		if over {
+			return why
+		}
 		select {
 		case <-w.wake:
-			if time.Now().After(w.giveUp) {
+			if time.Now().After(giveUp) {
 				why = errors.New("the cluster has not answered")
 			}
 		case <-ctx.Done():
@@ -66,8 +88,12 @@ func (c *Client) await(ctx context.Context, w *watcher) error {
 		case <-c.ctx.Done():
 			why = fmt.Errorf("the client is %w", ErrClosed)
 		}
-		c.mu.Lock()
 	}
+}
+
+// outcome is given why the wait ended early, if it did.
+func (w *watcher) outcome(why error) error {
+	s := w.state
 	switch s.answer.Verdict {
 	case txn.Committed:
 		return nil

@@ -4,17 +4,14 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/branch"
 	"github.com/optcommit/optcommit/internal/names"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
@@ -52,14 +49,14 @@ type participant struct {
 
 	// Guarded by Client.mu.
 	standing *wire.Standing // the latest, until recovery takes it
-	refusal  error          // the cluster has disowned the store
-	unacked  []BranchID
+	refusal  error          // set, permanently, once the cluster has disowned the store
+	unacked  []BranchID     // committed here, and not yet given to Store.Durable
 }
 
 // Register makes s the participant called name, and starts its recovery, which
 // runs until Close. Several processes may register one store under one name. It
-// fails if the store belongs to another cluster or name, or the name to another
-// store.
+// fails if the store belongs to another name, and with [ErrOtherCluster],
+// [ErrNameTaken] or [ErrRetired].
 func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (*Participant[W], error) {
 	if err := names.Check(name); err != nil {
 		return nil, fmt.Errorf("participant %w", err)
@@ -68,7 +65,7 @@ func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (
 		return nil, fmt.Errorf("a certificate for %s %q may not act as participant %s", claims.Role, claims.Names, name)
 	}
 	p := &participant{client: c, name: name, backend: s, wake: transport.NewSignal(), committed: transport.NewSignal()}
-	p.log = c.config.Logger.With().Str("participant", name).Logger().Sample(&zerolog.BurstSampler{Burst: 3, Period: 10 * time.Second})
+	p.log = sampled(c.config.Logger.With().Str("participant", name).Logger())
 	label, err := s.Label(ctx, fmt.Sprintf(labelFormat, c.cluster, rand.Uint64(), name))
 	if err == nil {
 		p.store, err = parseLabel(label, c.cluster, name)
@@ -82,22 +79,27 @@ func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (
 	return &Participant[W]{p, s.Begin}, nil
 }
 
-func (p *participant) start(ctx context.Context) error {
+// enrol claims the name in this client. If it succeeds, it has added one to p.calls.
+func (p *participant) enrol() error {
 	c := p.client
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	if c.ctx.Err() != nil {
-		c.mu.Unlock()
 		return fmt.Errorf("the client is %w", ErrClosed)
 	} else if c.participants[p.name] != nil {
-		c.mu.Unlock()
-		return fmt.Errorf("this client already has a participant %s", p.name)
+		return fmt.Errorf("%w: this client already has a participant %s", ErrNameTaken, p.name)
 	}
 	c.participants[p.name] = p
 	p.closing, p.beginClose = context.WithCancel(context.Background())
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	p.calls.Add(1)
-	c.mu.Unlock()
+	return nil
+}
 
+func (p *participant) start(ctx context.Context) error {
+	if err := p.enrol(); err != nil {
+		return err
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(p.closing, cancel)()
@@ -119,66 +121,6 @@ func (p *participant) start(ctx context.Context) error {
 // Cluster returns the cluster's identity: the 16 digits that start each [ID].
 func (p *Participant[W]) Cluster() string { return fmt.Sprintf("%016x", p.p.client.cluster) }
 
-// Join returns the store's branch in tx, and opens one on the first call.
-func (p *Participant[W]) Join(ctx context.Context, tx *Tx) (work W, err error) {
-	b, fresh, err := p.p.open(tx)
-	if err != nil {
-		return work, err
-	}
-	if fresh {
-		work, err = p.begin(ctx, b)
-		b.opened(work, err)
-	}
-	b.opening.Wait()
-	if err := b.Enter(); err != nil {
-		var none W
-		return none, err
-	}
-	b.Leave()
-	return b.work.(W), nil
-}
-
-func (p *participant) open(tx *Tx) (b *Branch, fresh bool, err error) {
-	c := p.client
-	if tx.client != c {
-		return nil, false, fmt.Errorf("participant %s is on another client than the transaction: join it with a token", p.name)
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err := tx.admitWork(); err != nil {
-		return nil, false, err
-	}
-	if i := slices.IndexFunc(tx.own, func(b *Branch) bool { return b.participant == p }); i >= 0 {
-		return tx.own[i], false, nil
-	}
-	if p.refusal != nil {
-		return nil, false, tx.fail(ReasonWrongStore, fmt.Errorf("participant %s: %w", p.name, p.refusal))
-	} else if p.closing.Err() != nil {
-		return nil, false, tx.fail(ReasonRefused, fmt.Errorf("participant %s is %w", p.name, ErrClosed))
-	}
-	nonce := rand.Uint64()
-	if err := tx.enlist(txn.Branch{Participant: p.name, Nonce: nonce, Process: c.process}); err != nil {
-		return nil, false, err
-	}
-	b = &Branch{id: BranchID{tx.ID(), nonce}, tx: tx, participant: p, machine: branch.Machine{Nonce: nonce}}
-	b.machine.Enter() // opening is work
-	b.opening.Add(1)
-	tx.own, tx.state.branches = append(tx.own, b), append(tx.state.branches, b)
-	return b, true, nil
-}
-
-func (b *Branch) opened(work Work, err error) {
-	defer b.opening.Done()
-	b.tx.client.mu.Lock()
-	defer b.tx.client.mu.Unlock()
-	b.machine.Leave()
-	if err != nil {
-		b.act(b.machine.Fail(), reasonFor(err), err)
-	} else {
-		b.work = work
-	}
-}
-
 // Close rolls back the branches that have not voted, and stops recovery. Those
 // that have voted stay prepared for the next process; if their [Work] is an
 // io.Closer, it is closed. No call into the store runs after Close has returned.
@@ -195,7 +137,7 @@ func (p *participant) close() {
 		p.beginClose()
 		for _, s := range c.txns {
 			for _, b := range s.branches {
-				if b.participant == p && b.machine.State == branch.Voted {
+				if b.participant == p && b.machine.Abandon() {
 					prepared = append(prepared, b)
 				} else if b.participant == p {
 					b.act(b.machine.Fail(), ReasonProcessGone, fmt.Errorf("participant %s is %w", p.name, ErrClosed))
@@ -203,7 +145,6 @@ func (p *participant) close() {
 			}
 		}
 		for _, b := range prepared {
-			b.machine.State = branch.Done
 			c.dropBranch(b)
 		}
 		c.mu.Unlock()

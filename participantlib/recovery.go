@@ -23,7 +23,7 @@ const (
 type stray struct {
 	watcher
 	due      time.Time // when it may be resolved
-	reported int       // state.doubts when it was last reported as in doubt
+	reported int       // state.timesInDoubt when it was last reported as in doubt
 }
 
 // recover finishes the branches of dead processes. It never votes: it asks, and
@@ -115,8 +115,8 @@ func (p *participant) decided(strays map[BranchID]*stray) map[BranchID]bool {
 	for id, s := range strays {
 		if commit, known := branch.Fate(s.state.answer, id.Nonce); known && !time.Now().Before(s.due) {
 			fates[id], s.due = commit, time.Now().Add(scanInterval)
-		} else if s.state.answer.Verdict == txn.InDoubt && s.reported != s.state.doubts {
-			s.reported = s.state.doubts
+		} else if s.state.answer.Verdict == txn.InDoubt && s.reported != s.state.timesInDoubt {
+			s.reported = s.state.timesInDoubt
 			p.reportDoubt(id)
 		}
 	}

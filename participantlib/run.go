@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/transport"
@@ -27,13 +28,20 @@ const (
 //
 // If work fails, Run confirms what it read (see [Tx.Decline]) before it returns
 // the error, and retries if a read was taken back. So an error such as
-// "insufficient funds" can be acted on. If the reads cannot be confirmed, say
-// because a call failed, Run returns an [*AbortError] instead, with only the text
-// of work's error. An error that wraps the transaction's abort is returned as it is.
+// "insufficient funds" can be acted on. If the transaction has aborted already, say
+// because a statement failed, the reads cannot be confirmed. Run's error then wraps
+// the [*AbortError], and wraps work's error too if no lent write can have caused it.
+// Otherwise it has only the text of work's error. An error that wraps the
+// transaction's abort is returned as it is.
 func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error) error {
+	return c.RunWith(ctx, TxOptions{}, work)
+}
+
+// RunWith is [Client.Run] with options.
+func (c *Client) RunWith(ctx context.Context, o TxOptions, work func(ctx context.Context, tx *Tx) error) error {
 	var started time.Duration
 	for backoff, setbacks := minBackoff, 0; ; backoff = min(2*backoff, maxBackoff) {
-		tx, err := c.begin(ctx, started)
+		tx, err := c.begin(ctx, o, started)
 		if err != nil {
 			return err
 		}
@@ -42,16 +50,20 @@ func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx)
 		if abort == nil || !abort.Retryable() {
 			return err
 		}
-		if abort.Reason != ReasonConflict && abort.Reason != ReasonLenderAborted {
+		if !contended(abort) {
 			setbacks++
 		}
 		if setbacks > maxSetbacks {
-			return abort
+			return err
 		}
 		if !transport.Sleep(ctx, rand.N(backoff)) {
-			return errors.Join(abort, ctx.Err())
+			return errors.Join(err, ctx.Err())
 		}
 	}
+}
+
+func contended(abort *AbortError) bool {
+	return abort.Reason == ReasonConflict || abort.Reason == ReasonLenderAborted
 }
 
 // attempt returns the abort, if there was one, and the error for the caller.
@@ -70,6 +82,28 @@ func attempt(ctx context.Context, tx *Tx, work func(context.Context, *Tx) error)
 	if own, ok := errors.AsType[*AbortError](failure); abort == nil || ok && own.ID == abort.ID {
 		return abort, failure
 	}
+	// A conflict can take locks away, and a second branch misses the writes of the first.
+	if !contended(abort) && !errors.Is(abort, ErrBranchElsewhere) && !tx.mayHaveBorrowed() {
+		return abort, fmt.Errorf("%w (%w)", failure, abort)
+	}
 	// The reads are not confirmed, so errors.Is must not find what rests on them.
 	return abort, fmt.Errorf("%w, so this is not confirmed: %s", abort, failure.Error())
+}
+
+// mayHaveBorrowed reports whether the handle's work, or a reply to one of its calls,
+// may rest on a lent write. A reply can be read without adding its receipt.
+func (tx *Tx) mayHaveBorrowed() bool {
+	var lenders []Lender
+	tx.client.mu.Lock()
+	inCalls := tx.calleeBorrowed || tx.calling()
+	for _, b := range tx.own {
+		if l, ok := b.work.(Lender); ok {
+			lenders = append(lenders, l)
+		}
+	}
+	tx.client.mu.Unlock()
+	return inCalls || slices.ContainsFunc(lenders, func(l Lender) bool {
+		b, ok := l.(Borrower)
+		return !ok || b.Borrowed()
+	})
 }

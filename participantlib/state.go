@@ -13,13 +13,15 @@ import (
 // state is what this process knows of one transaction. It lasts as long as it has
 // a branch or a watcher. All of it is guarded by Client.mu.
 type state struct {
-	id       txn.ID
-	answer   txn.Answer // the latest, but for opt-commit
-	branches []*Branch
-	watchers []*watcher
-	askAt    time.Time
-	slot     bool // of Client.slots
-	doubts   int  // how often it has been found to be in doubt
+	id           txn.ID
+	initiator    uint64        // its process, from a token; 0 if that is unknown, or is this process
+	answer       txn.Answer    // the latest, but for opt-commit
+	branches     []*Branch     // oldest first, until the store has finished them
+	watchers     []*watcher    // among them, every handle that is open
+	askAt        time.Time     // when to ask the cluster next, unless the answer is final
+	slot         bool          // it was begun here, and holds one of Client.slots
+	timesInDoubt int           // how often the answer has gone from pending to in doubt
+	turnEnded    chan struct{} // if not nil, a handle waits for its turn; see endTurn
 }
 
 // watcher is a claim on a state, by a handle or a caller who awaits the outcome.
@@ -51,6 +53,7 @@ func (c *Client) unwatch(w *watcher) {
 	s := w.state
 	if i := slices.Index(s.watchers, w); i >= 0 {
 		s.watchers = slices.Delete(s.watchers, i, i+1)
+		s.endTurn()
 		c.tidy(s)
 	}
 }
@@ -120,31 +123,6 @@ func (c *Client) receive(payloads [][]byte) {
 	}
 }
 
-// prepare closes this process's branches of a transaction.
-func (c *Client) prepare(id txn.ID, list []txn.Branch, dryRun bool) {
-	s := c.txns[id]
-	for _, listed := range list {
-		if listed.Process == c.process && s.find(listed.Nonce) == nil {
-			// It has rolled back, or this is a late repeat and the request is moot.
-			reason, known := c.aborted[id]
-			if !known {
-				reason = ReasonProcessGone
-			}
-			c.offer(&txn.Command{Op: txn.OpAbort, Txn: id, Reason: txn.Reason(reason), Branches: list})
-			return
-		}
-	}
-	if s == nil {
-		return
-	}
-	for _, b := range s.branches {
-		if b.machine.State == branch.Working {
-			b.list, b.dryRun = list, dryRun
-			b.act(b.machine.Prepare(list), ReasonRefused, errStillWorking)
-		}
-	}
-}
-
 // hear takes an answer, and appends the branches that should lend.
 func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
 	if a.Verdict <= txn.Pending || a.Verdict > txn.InDoubt {
@@ -159,7 +137,7 @@ func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
 	}
 	newlyInDoubt := a.Verdict == txn.InDoubt && s.answer.Verdict == txn.Pending
 	if newlyInDoubt {
-		s.doubts++
+		s.timesInDoubt++
 	}
 	// A member that is further on may have forgotten what another still tells.
 	if a.Verdict != txn.OptCommitted && (!s.answer.Final() || a.Verdict == txn.Committed && !s.answer.Applied) {
@@ -183,5 +161,6 @@ func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
 		}
 	}
 	s.wakeReady()
+	s.endTurn()
 	return lenders
 }

@@ -14,7 +14,8 @@ type Store[W Work] interface {
 	// cluster and one participant name, so it lives and dies with the data.
 	Label(ctx context.Context, proposed string) (string, error)
 
-	// Begin opens a branch. The store keeps b, to guard each piece of work.
+	// Begin opens a branch. The store keeps b, to guard each piece of work. The
+	// branch outlives ctx, and serves all of the transaction's calls to this process.
 	Begin(ctx context.Context, b *Branch) (W, error)
 
 	// Prepared lists the branches that have a prepare record. It may leave
@@ -58,6 +59,14 @@ type Lender interface {
 	// Lend reports opt-commit to a branch whose vote set Lends. It must not
 	// block. It may come late, even during or after Commit or Rollback.
 	Lend()
+}
+
+// Borrower may be implemented by a [Lender]. Without it, [Client.Run] must assume that
+// every branch of the store has seen a lent write.
+type Borrower interface {
+	// Borrowed reports whether the branch has ever seen a write that was not
+	// confirmed. It must not block. It may come at any time, even after Rollback.
+	Borrowed() bool
 }
 
 // Vote is a yes vote.

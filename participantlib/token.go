@@ -6,9 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
-	"time"
 
+	"github.com/optcommit/optcommit/internal/names"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -16,6 +17,8 @@ import (
 const (
 	textPrefix = "oc1."
 	maxText    = 8 << 10
+	// maxDepth bounds calls within calls, so that a token with a full list fits maxText.
+	maxDepth = 64
 )
 
 func encodeText(m wire.Message) string {
@@ -42,77 +45,68 @@ func decodeText(what, text string, m wire.Message) error {
 }
 
 // Token returns text, safe in a header, with which another process can join the
-// transaction. Make one for each call. Unless a receipt for every token is added,
-// the transaction aborts: the callee may have done work that would be left out.
+// transaction. Make one for each call, just before it is sent: it tells the callee
+// which branches there are by now. Unless a receipt for every token is added, the
+// transaction aborts: the callee may have done work that would be left out.
 func (tx *Tx) Token() (string, error) {
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
 	if err := tx.usable(); err != nil {
 		return "", err
 	}
+	if len(tx.path) >= maxDepth {
+		return "", tx.fail(ReasonRefused, fmt.Errorf("the limit is %d calls within each other", maxDepth))
+	}
 	if tx.calls == nil {
 		tx.calls = map[uint64]bool{}
 	}
-	call := rand.Uint64()
-	tx.calls[call] = false
-	return encodeText(&wire.Token{Txn: tx.id[:], Started: int64(tx.started), Call: call}), nil
+	t := &wire.Token{Txn: tx.id[:], Started: int64(tx.started), Call: rand.Uint64(), Initiator: tx.initiator}
+	tx.calls[t.Call] = false
+	known := slices.Clone(tx.inherited)
+	for _, e := range tx.entries {
+		if len(known) < MaxBranches && !slices.ContainsFunc(known, func(k entry) bool { return k.Nonce == e.Nonce }) {
+			known = append(known, e)
+		}
+	}
+	t.Branches, t.Notes = encodeEntries(known)
+	for _, visit := range tx.path {
+		t.Path = append(t.Path, visit.Call, visit.Try)
+	}
+	return encodeText(t), nil
 }
 
-// Join returns a guest's handle on the transaction of a token. End it with
-// [Tx.Receipt]. The branches that it opens stay until the transaction is decided.
-//
-// If it is too late to join, the handle refuses all work, [Tx.Err] says why, and
-// the receipt tells the initiator, which may then retry.
-func (c *Client) Join(ctx context.Context, token string) (*Tx, error) {
-	t := new(wire.Token)
-	if err := errors.Join(ctx.Err(), decodeText("token", token, t)); err != nil {
-		return nil, err
+// calling reports whether a token of the handle awaits its receipt.
+func (tx *Tx) calling() bool {
+	for _, answered := range tx.calls {
+		if !answered {
+			return true
+		}
 	}
-	id, err := txn.DecodeID(t.Txn)
-	if err != nil {
-		return nil, fmt.Errorf("the token is malformed: %w", err)
-	}
-	if id.Cluster() != c.cluster {
-		return nil, fmt.Errorf("the token is from cluster %016x, and this is cluster %016x", id.Cluster(), c.cluster)
-	}
-	tx := c.newTx(id, time.Duration(t.Started))
-	tx.guest, tx.call = true, t.Call
-	now, stamp := c.sender.Now()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if reason, aborted := c.aborted[id]; aborted {
-		tx.failure = &AbortError{ID: ID(id), Reason: reason}
-	} else if now >= id.Deadline() {
-		tx.failure = &AbortError{ID: ID(id), Reason: ReasonDeadline}
-	} else if limit := 4 * cap(c.slots); len(c.txns) >= limit {
-		tx.failure = &AbortError{ID(id), ReasonOverloaded, fmt.Errorf("the client has its limit of %d joined transactions in flight", limit)}
-	}
-	if tx.failure != nil {
-		tx.state = &state{id: id} // unlisted: the handle will open no branch
-	} else if err := c.admit(tx, stamp); err != nil {
-		return nil, err
-	}
-	return tx, nil
+	return false
 }
 
 // Receipt ends a guest's work, and returns text, safe in a header, for the
 // caller's [Tx.AddReceipt]. It covers the guest's branches and those of its own
 // calls, or else carries the failure. On the initiator's handle it returns "".
 //
-// Work at a store after this is refused, and requests an abort.
+// Work at a store after this is refused, and requests an abort, unless another
+// handle is using the branch: the store cannot tell whose work it is.
 func (tx *Tx) Receipt() string {
 	if !tx.guest {
 		return ""
 	}
+	borrowed := tx.mayHaveBorrowed()
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
 	if tx.phase == open {
 		tx.closeList(context.Background())
 		tx.client.unwatch(&tx.watcher)
 	}
-	r := &wire.Receipt{Txn: tx.id[:], Call: tx.call, Branches: txn.EncodeBranches(tx.list)}
+	r := &wire.Receipt{Txn: tx.id[:], Call: tx.path[len(tx.path)-1].Call, BorrowedNothing: !borrowed}
+	r.Branches, r.Notes = encodeEntries(tx.entries)
 	if abort, ok := errors.AsType[*AbortError](tx.aborted()); ok {
-		r.Failure = txn.Reason(abort.Reason)
+		split, _ := errors.AsType[splitError](abort.Cause)
+		r.Failure, r.Split = txn.Reason(abort.Reason), split.participant
 	}
 	return encodeText(r)
 }
@@ -124,7 +118,11 @@ func (tx *Tx) AddReceipt(receipt string) error {
 	if err := decodeText("receipt", receipt, r); err != nil {
 		return err
 	}
-	branches, err := txn.DecodeBranches(r.Branches)
+	entries, err := decodeEntries(r.Branches, r.Notes)
+	var cause error
+	if err == nil && r.Split != "" {
+		cause, err = splitError{r.Split}, names.Check(r.Split)
+	}
 	if err != nil {
 		return fmt.Errorf("the receipt is malformed: %w", err)
 	}
@@ -133,31 +131,27 @@ func (tx *Tx) AddReceipt(receipt string) error {
 	if _, issued := tx.calls[r.Call]; !issued || string(r.Txn) != string(tx.id[:]) {
 		return errors.New("the receipt does not answer a token of this transaction handle")
 	}
-	if err := tx.usable(); err != nil {
-		if abort, ok := errors.AsType[*AbortError](err); ok && len(branches) > 0 {
-			// The cluster has not heard of these, so nobody else will free them soon.
-			tx.client.offer(&txn.Command{Op: txn.OpAbort, Txn: tx.id, Reason: txn.Reason(abort.Reason), Branches: branches})
-		}
-		return err
-	}
 	tx.calls[r.Call] = true
-	for _, b := range branches {
-		if txn.Find(tx.list, b.Nonce) < 0 {
-			if err := tx.enlist(b); err != nil {
-				return err
-			}
+	tx.calleeBorrowed = tx.calleeBorrowed || !r.BorrowedNothing && len(entries) > 0
+	if f := tx.failure; f != nil && f.Cause == nil && cause != nil { // the cluster's notice came first
+		tx.failure = &AbortError{ID: f.ID, Reason: f.Reason, Cause: cause}
+	}
+	err = tx.usable()
+	for _, e := range entries {
+		if err == nil {
+			err = tx.enlist(e)
 		}
 	}
-	if r.Failure != 0 {
-		return tx.fail(Reason(txn.Asked(r.Failure)), nil)
+	if abort, ok := errors.AsType[*AbortError](err); ok && len(entries) > 0 {
+		// The cluster has not heard of these, so nobody else will free them soon.
+		list := make([]txn.Branch, len(entries))
+		for i, e := range entries {
+			list[i] = e.Branch
+		}
+		tx.client.offer(&txn.Command{Op: txn.OpAbort, Txn: tx.id, Reason: txn.Reason(abort.Reason), Branches: list})
 	}
-	return nil
-}
-
-func (tx *Tx) enlist(b txn.Branch) error {
-	if len(tx.list) == MaxBranches {
-		return tx.fail(ReasonRefused, fmt.Errorf("the limit is %d branches in a transaction", MaxBranches))
+	if err == nil && r.Failure != 0 {
+		return tx.fail(Reason(txn.Asked(r.Failure)), cause)
 	}
-	tx.list = append(tx.list, b)
-	return nil
+	return err
 }

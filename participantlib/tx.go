@@ -1,6 +1,7 @@
 package participantlib
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,35 +22,56 @@ const (
 )
 
 // Tx is a handle on a transaction: the initiator's, from [Client.Begin], or a
-// guest's, from [Client.Join]. It is safe for concurrent use, but all work must
+// guest's, from [Client.JoinWith]. It is safe for concurrent use, but all work must
 // have returned before Commit or Receipt.
 type Tx struct {
-	client  *Client
-	id      txn.ID
-	started time.Duration // cluster time of the first attempt
-	began   time.Time
-	guest   bool
-	call    uint64 // a guest's: the token that it answers
+	client    *Client
+	id        txn.ID
+	started   time.Duration // its age: the cluster time of the first attempt
+	began     time.Time
+	guest     bool
+	initiator uint64      // its process; 0 if a caller of the first version left that out, and the path with it
+	path      branch.Path // a guest's ends with its own visit
+	inherited []entry     // what the callers had listed when the token was made
+	sharing   sharing     // of the entries that the handle makes itself
+	peer      uint64      // the same
 
 	// Guarded by client.mu.
 	watcher
-	phase    phase
-	own      []*Branch       // joined through this handle
-	list     []txn.Branch    // those, and the ones in receipts
-	calls    map[uint64]bool // tokens made; true once a receipt has come
-	failure  *AbortError     // set only if the handle's work can never commit
-	cause    error           // why a branch here asked for an abort
-	observed bool
+	phase          phase
+	own            []*Branch       // joined through this handle; at most one for each participant
+	entries        []entry         // for those, and from receipts; fixed once the handle is not open
+	list           []txn.Branch    // list[i] is entries[i].Branch
+	summed         map[uint64]bool // the tallies that are in entries, as they were before they were added up
+	calls          map[uint64]bool // tokens made; true once a receipt has come
+	calleeBorrowed bool            // a receipt did not rule out a lent read
+	hasTurn        bool            // it has joined a store, so other calls wait while it is open
+	waited         bool            // for its turn
+	apart          bool            // it shares no branch and waits for no turn; never set after hasTurn
+	failure        *AbortError     // set only if the handle's work can never commit
+	cause          error           // why a branch here asked for an abort
+	observed       bool            // Config.Observe has been told
+}
+
+// TxOptions adjust one transaction. The zero value is ready to use.
+type TxOptions struct {
+	// Timeout replaces [Config.Timeout]. In [Client.RunWith] it holds for each attempt.
+	Timeout time.Duration
 }
 
 // Begin starts a transaction, which must end in Commit, Decline or Rollback. It
 // waits while the client has its limit of transactions in flight. Most callers
 // want [Client.Run]: a retry through Begin loses its age, so it can starve, and
 // must at least back off by a random time.
-func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.begin(ctx, 0) }
+func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.begin(ctx, TxOptions{}, 0) }
 
-func (c *Client) begin(ctx context.Context, started time.Duration) (*Tx, error) {
-	if err := ctx.Err(); err != nil {
+// BeginWith is [Client.Begin] with options.
+func (c *Client) BeginWith(ctx context.Context, o TxOptions) (*Tx, error) { return c.begin(ctx, o, 0) }
+
+// begin is given the age of the last attempt, or 0.
+func (c *Client) begin(ctx context.Context, o TxOptions, started time.Duration) (*Tx, error) {
+	timeout := cmp.Or(o.Timeout, c.config.Timeout)
+	if err := cmp.Or(ctx.Err(), checkTimeout(timeout)); err != nil {
 		return nil, err
 	}
 	select {
@@ -64,19 +86,33 @@ func (c *Client) begin(ctx context.Context, started time.Duration) (*Tx, error) 
 		}
 	}
 	now, stamp := c.sender.Now()
-	tx := c.newTx(txn.NewID(c.cluster, now+c.config.Timeout), started)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if started == 0 { // the estimate steps back at a failover, but ages must keep their order
-		c.lastStarted = max(now, c.lastStarted+1)
-		tx.started = c.lastStarted
-	}
+	tx := c.newTx(txn.NewID(c.cluster, now+timeout), c.age(now, started))
+	tx.initiator = uint64(c.process)
 	if err := c.admit(tx, stamp); err != nil {
 		<-c.slots
 		return nil, err
 	}
 	tx.state.slot = true
 	return tx, nil
+}
+
+// maxAgeLead is how far an age may lie ahead of the estimate of cluster time.
+const maxAgeLead = 100 * time.Millisecond
+
+// age returns the age for an attempt, given that of the last one or 0. The estimate
+// jitters, and ages keep their order through that. But it also runs on through an
+// outage, and then steps back. An age from before that step is dropped: it would lose
+// every conflict until cluster time had caught up.
+func (c *Client) age(now, last time.Duration) time.Duration {
+	if last != 0 && last <= now+maxAgeLead {
+		return last
+	}
+	if c.lastStarted++; c.lastStarted < now || c.lastStarted > now+maxAgeLead {
+		c.lastStarted = now
+	}
+	return c.lastStarted
 }
 
 func (c *Client) newTx(id txn.ID, started time.Duration) *Tx {
@@ -91,8 +127,8 @@ func (c *Client) admit(tx *Tx, stamp time.Duration) error {
 		return fmt.Errorf("the client is %w", ErrClosed)
 	}
 	if ahead := tx.id.Deadline() - stamp; ahead > txn.MaxAhead {
-		return fmt.Errorf("the deadline is %v past the cluster's last known time, and the timeout limit is %v: the cluster may be out of reach",
-			ahead.Round(time.Second), MaxTimeout)
+		return fmt.Errorf("the deadline is %v past the cluster's last known time, and the timeout limit is %v: "+
+			"the cluster may be out of reach", ahead.Round(time.Second), MaxTimeout)
 	}
 	c.watch(tx.id, &tx.watcher)
 	return nil
@@ -154,6 +190,7 @@ func (tx *Tx) fail(reason Reason, cause error) *AbortError {
 	if tx.failure == nil {
 		tx.failure = &AbortError{ID: tx.ID(), Reason: reason, Cause: cause}
 		tx.requestAbort(reason, tx.list)
+		tx.state.endTurn()
 	}
 	for _, b := range tx.own {
 		b.act(b.machine.Fail(), tx.failure.Reason, tx.failure.Cause)
@@ -176,12 +213,19 @@ func (tx *Tx) requestAbort(reason Reason, list []txn.Branch) {
 // Rollback aborts the transaction, without waiting for the stores. It does
 // nothing after Commit, Decline or Receipt, so it can be deferred.
 func (tx *Tx) Rollback() {
-	tx.client.mu.Lock()
-	if tx.phase != open {
-		tx.client.mu.Unlock()
-		return
+	if abort := tx.rollBack(); abort != nil {
+		tx.finish(abort, time.Now())
 	}
-	err := tx.fail(ReasonRequested, nil)
+}
+
+// rollBack returns nil if the handle was not open.
+func (tx *Tx) rollBack() *AbortError {
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
+	if tx.phase != open {
+		return nil
+	}
+	abort := tx.fail(ReasonRequested, nil)
 	tx.phase = rolledBack
-	tx.finish(err, time.Now())
+	return abort
 }

@@ -9,6 +9,21 @@
 // Until it has voted yes a branch may roll back at will, since only its own
 // process can cast that vote. From then on only the group's answer moves it.
 // Every event may come twice, late or out of order.
+//
+// # Sharing
+//
+// A visit is one run of a call in a process. The visits of one transaction share a
+// branch, and no store can take one visit's work out again. So the branch may commit
+// only if the initiator has the receipt of every one of them. The list proves that:
+//
+//   - The visit that opens the branch lists its nonce.
+//   - Each later visit draws a random share, and lists that as an entry of its own,
+//     a tally. Callers add tallies up, so that the list stays short.
+//   - Before it prepares, a process checks that the tallies in the list add up to the
+//     shares of its listed branches. Then each branch votes for its tallies too.
+//
+// To the cluster, and to a caller that does not know these rules, a tally is a
+// branch that wrote nothing.
 package branch
 
 import "github.com/optcommit/optcommit/internal/txn"
@@ -45,10 +60,11 @@ const (
 // Machine is one branch. It is a plain value.
 type Machine struct {
 	Nonce   uint64
-	State   State
-	running int
-	wrote   bool
-	lends   bool // and has not yet
+	State   State  // only events change it
+	tally   uint64 // the sum of the shares that Share has taken; fixed once the branch is closed
+	running int    // calls of Enter that await their Leave
+	wrote   bool   // its yes vote said so
+	lends   bool   // its yes vote said so, and it has not lent yet
 }
 
 // Enter admits a piece of the application's work, if the branch is still open.
@@ -134,6 +150,16 @@ func (m *Machine) Hear(a txn.Answer) Actions {
 		return Lend
 	}
 	return 0
+}
+
+// Abandon reports that the process stops serving the branch. If that has voted, it
+// stays prepared in its store for recovery, and Abandon returns true.
+func (m *Machine) Abandon() bool {
+	voted := m.State == Voted
+	if voted {
+		m.State = Done
+	}
+	return voted
 }
 
 // Finished reports that the store has committed or rolled back.

@@ -173,6 +173,12 @@ func (b *Branch) Prepare(ctx context.Context) (Vote, error) {
 // Lend reports opt-commit. It may be called at any time.
 func (b *Branch) Lend() { b.owner.Lend() }
 
+// ForbidLending is [locks.Owner.ForbidLending].
+func (b *Branch) ForbidLending() { b.owner.ForbidLending() }
+
+// Borrowed is [locks.Owner.Borrowed].
+func (b *Branch) Borrowed() bool { return b.owner.Borrowed() }
+
 // Commit reports the definitive commit of a prepared branch. It waits for
 // nothing: see [locks.Owner.Commit] and [Store.Durable].
 func (b *Branch) Commit() error {

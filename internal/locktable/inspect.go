@@ -76,7 +76,10 @@ func (o *owner[ID]) String() string {
 	for _, flag := range []struct {
 		set  bool
 		name string
-	}{{o.contested && o.state == working, " contested"}, {o.wary, " wary"}, {o.lent && !o.recovered, " lent"}, {o.doomed, " doomed"}, {o.recovered, " recovered"}} {
+	}{
+		{o.contested && o.state == working, " contested"}, {o.noBorrow, " no-borrow"}, {o.noLend, " no-lend"},
+		{o.lent && !o.recovered, " lent"}, {o.doomed, " doomed"}, {o.recovered, " recovered"},
+	} {
 		if flag.set {
 			s += flag.name
 		}

@@ -65,7 +65,7 @@ func (t *Table[ID]) Lend(id ID) {
 }
 
 func (t *Table[ID]) lend(o *owner[ID]) {
-	if t.config.Mode == Off || o.lent || o.doomed {
+	if t.config.Mode == Off || o.noLend || o.lent || o.doomed {
 		return
 	}
 	o.lent = true

@@ -120,7 +120,7 @@ func (w *world) begin(age time.Duration, ops []op) {
 	for _, t := range w.tables {
 		w.must(t.Begin(x.id, Txn{Started: age, ID: fmt.Sprintf("%06d", x.id)}))
 		if w.random.IntN(5) == 0 {
-			t.Beware(x.id)
+			t.ForbidBorrowing(x.id)
 		}
 	}
 }

@@ -78,7 +78,7 @@ func (r *hold[ID]) meetsSibling(place int) bool {
 // newest write speaks for the chain: doom spreads to later writes, and nothing
 // but a recovered write follows a recovered one.
 func (r *hold[ID]) grantable() bool {
-	if w := r.lock.newest(); w != nil && (r.owner.wary || !w.owner.lending()) {
+	if w := r.lock.newest(); w != nil && (r.owner.noBorrow || !w.owner.lending()) {
 		return false
 	}
 	return !slices.ContainsFunc(r.lock.holders, r.conflicts)

@@ -101,7 +101,7 @@ func (s *script) run(words []string) (out []string) {
 			return Write{key, []byte(value)}
 		}))
 	case "beware":
-		s.Beware(args[0])
+		s.ForbidBorrowing(args[0])
 	case "cancel":
 		s.Cancel(args[0])
 	case "wound":

@@ -47,13 +47,14 @@ type owner[ID comparable] struct {
 // standing is the part of an owner's state that points nowhere.
 type standing struct {
 	state     state
-	contested bool // reported, and Wound not yet called
-	wary      bool // it borrows nothing
-	lent      bool // its writes are in the chains
-	doomed    bool
-	recovered bool
-	order     uint64
-	size      int
+	contested bool   // reported, and Wound not yet called
+	noBorrow  bool   // it waits for lent writes to be applied or dropped
+	noLend    bool   // it keeps its locks until its outcome
+	lent      bool   // its writes are in the chains
+	doomed    bool   // it is prepared, and a lender cannot commit
+	recovered bool   // it came from a prepare record, so it has no lenders and lends nothing
+	order     uint64 // 0 until it may vote
+	size      int    // of its locks and writes; within Config.MaxSize
 }
 
 func (o *owner[ID]) lending() bool { return o.lent && !o.doomed && !o.recovered }
@@ -145,12 +146,25 @@ func (t *Table[ID]) Begin(id ID, txn Txn) error {
 	return nil
 }
 
-// Beware makes an owner that has just begun wait for lent writes to be applied
+// ForbidBorrowing makes an owner that has just begun wait for lent writes to be applied
 // or dropped, rather than borrow them. So do those who queue behind it.
-func (t *Table[ID]) Beware(id ID) {
+func (t *Table[ID]) ForbidBorrowing(id ID) {
 	if o := t.owners[id]; o != nil {
-		o.wary = true
+		o.noBorrow = true
 	}
+}
+
+// ForbidLending makes an owner that has not prepared keep its locks until its outcome.
+func (t *Table[ID]) ForbidLending(id ID) {
+	if o := t.owners[id]; o != nil {
+		o.noLend = true
+	}
+}
+
+// Borrowing reports whether an owner depends on a write that has not been applied.
+func (t *Table[ID]) Borrowing(id ID) bool {
+	o := t.owners[id]
+	return o != nil && len(o.lenders) > 0
 }
 
 // Read returns what a working owner sees under a key that it has locked: its

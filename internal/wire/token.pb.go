@@ -23,14 +23,70 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Sharing says whether the participant may have a branch in another process too.
+type Sharing int32
+
+const (
+	Sharing_SHARING_UNCHECKED   Sharing = 0 // yes, unless that one's is REQUIRED
+	Sharing_SHARING_REQUIRED    Sharing = 1 // no, unless that one's is INDEPENDENT
+	Sharing_SHARING_INDEPENDENT Sharing = 2 // yes
+)
+
+// Enum value maps for Sharing.
+var (
+	Sharing_name = map[int32]string{
+		0: "SHARING_UNCHECKED",
+		1: "SHARING_REQUIRED",
+		2: "SHARING_INDEPENDENT",
+	}
+	Sharing_value = map[string]int32{
+		"SHARING_UNCHECKED":   0,
+		"SHARING_REQUIRED":    1,
+		"SHARING_INDEPENDENT": 2,
+	}
+)
+
+func (x Sharing) Enum() *Sharing {
+	p := new(Sharing)
+	*p = x
+	return p
+}
+
+func (x Sharing) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Sharing) Descriptor() protoreflect.EnumDescriptor {
+	return file_token_proto_enumTypes[0].Descriptor()
+}
+
+func (Sharing) Type() protoreflect.EnumType {
+	return &file_token_proto_enumTypes[0]
+}
+
+func (x Sharing) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Sharing.Descriptor instead.
+func (Sharing) EnumDescriptor() ([]byte, []int) {
+	return file_token_proto_rawDescGZIP(), []int{0}
+}
+
 // Token and Receipt travel with the application's own calls, as "oc1." and then
 // the message in unpadded base64url.
 type Token struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Txn           []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
-	Started       int64                  `protobuf:"varint,2,opt,name=started,proto3" json:"started,omitempty"` // cluster time of the first attempt
-	Call          uint64                 `protobuf:"fixed64,3,opt,name=call,proto3" json:"call,omitempty"`
-	Initiator     uint64                 `protobuf:"fixed64,4,opt,name=initiator,proto3" json:"initiator,omitempty"` // its process, if known
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Txn     []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
+	Started int64                  `protobuf:"varint,2,opt,name=started,proto3" json:"started,omitempty"` // cluster time of the first attempt
+	Call    uint64                 `protobuf:"fixed64,3,opt,name=call,proto3" json:"call,omitempty"`
+	// The initiator's process. It is 0 if a caller on the way left out this field
+	// and the later ones, as the first version does.
+	Initiator uint64       `protobuf:"fixed64,4,opt,name=initiator,proto3" json:"initiator,omitempty"`
+	Branches  []*Branch    `protobuf:"bytes,5,rep,name=branches,proto3" json:"branches,omitempty"` // the entries of the list that the caller knows
+	Notes     []*EntryNote `protobuf:"bytes,6,rep,name=notes,proto3" json:"notes,omitempty"`       // one for each of them
+	// The visits that led to this call, outermost first: a call and a try for each.
+	Path          []uint64 `protobuf:"fixed64,7,rep,packed,name=path,proto3" json:"path,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -93,14 +149,38 @@ func (x *Token) GetInitiator() uint64 {
 	return 0
 }
 
+func (x *Token) GetBranches() []*Branch {
+	if x != nil {
+		return x.Branches
+	}
+	return nil
+}
+
+func (x *Token) GetNotes() []*EntryNote {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
+}
+
+func (x *Token) GetPath() []uint64 {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
 type Receipt struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Txn           []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
-	Call          uint64                 `protobuf:"fixed64,2,opt,name=call,proto3" json:"call,omitempty"`
-	Branches      []*Branch              `protobuf:"bytes,3,rep,name=branches,proto3" json:"branches,omitempty"`
-	Failure       Reason                 `protobuf:"varint,4,opt,name=failure,proto3,enum=optcommit.v1.Reason" json:"failure,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	Txn             []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
+	Call            uint64                 `protobuf:"fixed64,2,opt,name=call,proto3" json:"call,omitempty"`
+	Branches        []*Branch              `protobuf:"bytes,3,rep,name=branches,proto3" json:"branches,omitempty"`
+	Failure         Reason                 `protobuf:"varint,4,opt,name=failure,proto3,enum=optcommit.v1.Reason" json:"failure,omitempty"`
+	Notes           []*EntryNote           `protobuf:"bytes,5,rep,name=notes,proto3" json:"notes,omitempty"`                                             // none, or one for each of the branches
+	BorrowedNothing bool                   `protobuf:"varint,6,opt,name=borrowed_nothing,json=borrowedNothing,proto3" json:"borrowed_nothing,omitempty"` // neither the callee nor its own callees saw a lent write
+	Split           string                 `protobuf:"bytes,7,opt,name=split,proto3" json:"split,omitempty"`                                             // with a failure: the participant that was refused a second branch
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Receipt) Reset() {
@@ -161,21 +241,119 @@ func (x *Receipt) GetFailure() Reason {
 	return Reason_REASON_UNSPECIFIED
 }
 
+func (x *Receipt) GetNotes() []*EntryNote {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
+}
+
+func (x *Receipt) GetBorrowedNothing() bool {
+	if x != nil {
+		return x.BorrowedNothing
+	}
+	return false
+}
+
+func (x *Receipt) GetSplit() string {
+	if x != nil {
+		return x.Split
+	}
+	return ""
+}
+
+// EntryNote is what callers know of a list's entry, and the cluster does not.
+type EntryNote struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The entry stands for later visits to a branch. A caller may replace the tallies
+	// of one participant and process with one whose nonce is their sum.
+	Tally         bool    `protobuf:"varint,1,opt,name=tally,proto3" json:"tally,omitempty"`
+	Sharing       Sharing `protobuf:"varint,2,opt,name=sharing,proto3,enum=optcommit.v1.Sharing" json:"sharing,omitempty"`
+	Peer          uint64  `protobuf:"fixed64,3,opt,name=peer,proto3" json:"peer,omitempty"` // a digest of the name by which its process is reached, or 0
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntryNote) Reset() {
+	*x = EntryNote{}
+	mi := &file_token_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntryNote) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntryNote) ProtoMessage() {}
+
+func (x *EntryNote) ProtoReflect() protoreflect.Message {
+	mi := &file_token_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntryNote.ProtoReflect.Descriptor instead.
+func (*EntryNote) Descriptor() ([]byte, []int) {
+	return file_token_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *EntryNote) GetTally() bool {
+	if x != nil {
+		return x.Tally
+	}
+	return false
+}
+
+func (x *EntryNote) GetSharing() Sharing {
+	if x != nil {
+		return x.Sharing
+	}
+	return Sharing_SHARING_UNCHECKED
+}
+
+func (x *EntryNote) GetPeer() uint64 {
+	if x != nil {
+		return x.Peer
+	}
+	return 0
+}
+
 var File_token_proto protoreflect.FileDescriptor
 
 const file_token_proto_rawDesc = "" +
 	"\n" +
-	"\vtoken.proto\x12\foptcommit.v1\x1a\fcommit.proto\"e\n" +
+	"\vtoken.proto\x12\foptcommit.v1\x1a\fcommit.proto\"\xda\x01\n" +
 	"\x05Token\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x18\n" +
 	"\astarted\x18\x02 \x01(\x03R\astarted\x12\x12\n" +
 	"\x04call\x18\x03 \x01(\x06R\x04call\x12\x1c\n" +
-	"\tinitiator\x18\x04 \x01(\x06R\tinitiator\"\x91\x01\n" +
+	"\tinitiator\x18\x04 \x01(\x06R\tinitiator\x120\n" +
+	"\bbranches\x18\x05 \x03(\v2\x14.optcommit.v1.BranchR\bbranches\x12-\n" +
+	"\x05notes\x18\x06 \x03(\v2\x17.optcommit.v1.EntryNoteR\x05notes\x12\x12\n" +
+	"\x04path\x18\a \x03(\x06R\x04path\"\x81\x02\n" +
 	"\aReceipt\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x12\n" +
 	"\x04call\x18\x02 \x01(\x06R\x04call\x120\n" +
 	"\bbranches\x18\x03 \x03(\v2\x14.optcommit.v1.BranchR\bbranches\x12.\n" +
-	"\afailure\x18\x04 \x01(\x0e2\x14.optcommit.v1.ReasonR\afailureB.Z,github.com/optcommit/optcommit/internal/wireb\x06proto3"
+	"\afailure\x18\x04 \x01(\x0e2\x14.optcommit.v1.ReasonR\afailure\x12-\n" +
+	"\x05notes\x18\x05 \x03(\v2\x17.optcommit.v1.EntryNoteR\x05notes\x12)\n" +
+	"\x10borrowed_nothing\x18\x06 \x01(\bR\x0fborrowedNothing\x12\x14\n" +
+	"\x05split\x18\a \x01(\tR\x05split\"f\n" +
+	"\tEntryNote\x12\x14\n" +
+	"\x05tally\x18\x01 \x01(\bR\x05tally\x12/\n" +
+	"\asharing\x18\x02 \x01(\x0e2\x15.optcommit.v1.SharingR\asharing\x12\x12\n" +
+	"\x04peer\x18\x03 \x01(\x06R\x04peer*O\n" +
+	"\aSharing\x12\x15\n" +
+	"\x11SHARING_UNCHECKED\x10\x00\x12\x14\n" +
+	"\x10SHARING_REQUIRED\x10\x01\x12\x17\n" +
+	"\x13SHARING_INDEPENDENT\x10\x02B.Z,github.com/optcommit/optcommit/internal/wireb\x06proto3"
 
 var (
 	file_token_proto_rawDescOnce sync.Once
@@ -189,21 +367,28 @@ func file_token_proto_rawDescGZIP() []byte {
 	return file_token_proto_rawDescData
 }
 
-var file_token_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_token_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_token_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
 var file_token_proto_goTypes = []any{
-	(*Token)(nil),   // 0: optcommit.v1.Token
-	(*Receipt)(nil), // 1: optcommit.v1.Receipt
-	(*Branch)(nil),  // 2: optcommit.v1.Branch
-	(Reason)(0),     // 3: optcommit.v1.Reason
+	(Sharing)(0),      // 0: optcommit.v1.Sharing
+	(*Token)(nil),     // 1: optcommit.v1.Token
+	(*Receipt)(nil),   // 2: optcommit.v1.Receipt
+	(*EntryNote)(nil), // 3: optcommit.v1.EntryNote
+	(*Branch)(nil),    // 4: optcommit.v1.Branch
+	(Reason)(0),       // 5: optcommit.v1.Reason
 }
 var file_token_proto_depIdxs = []int32{
-	2, // 0: optcommit.v1.Receipt.branches:type_name -> optcommit.v1.Branch
-	3, // 1: optcommit.v1.Receipt.failure:type_name -> optcommit.v1.Reason
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	4, // 0: optcommit.v1.Token.branches:type_name -> optcommit.v1.Branch
+	3, // 1: optcommit.v1.Token.notes:type_name -> optcommit.v1.EntryNote
+	4, // 2: optcommit.v1.Receipt.branches:type_name -> optcommit.v1.Branch
+	5, // 3: optcommit.v1.Receipt.failure:type_name -> optcommit.v1.Reason
+	3, // 4: optcommit.v1.Receipt.notes:type_name -> optcommit.v1.EntryNote
+	0, // 5: optcommit.v1.EntryNote.sharing:type_name -> optcommit.v1.Sharing
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_token_proto_init() }
@@ -217,13 +402,14 @@ func file_token_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_token_proto_rawDesc), len(file_token_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   2,
+			NumEnums:      1,
+			NumMessages:   3,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_token_proto_goTypes,
 		DependencyIndexes: file_token_proto_depIdxs,
+		EnumInfos:         file_token_proto_enumTypes,
 		MessageInfos:      file_token_proto_msgTypes,
 	}.Build()
 	File_token_proto = out.File

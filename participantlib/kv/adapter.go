@@ -67,6 +67,9 @@ type work struct {
 }
 
 func (w *work) Prepare(ctx context.Context) (participantlib.Vote, error) {
+	if w.guard.DryRun() {
+		w.engine.ForbidLending()
+	}
 	vote, err := w.engine.Prepare(ctx)
 	if err != nil {
 		return participantlib.Vote{}, cause(err)
@@ -76,6 +79,8 @@ func (w *work) Prepare(ctx context.Context) (participantlib.Vote, error) {
 }
 
 func (w *work) Lend() { w.engine.Lend() }
+
+func (w *work) Borrowed() bool { return w.engine.Borrowed() }
 
 // Commit and Rollback fail only if the store has stopped, and then asking again
 // is of no use. Nothing can be read from it any more, Durable vouches for

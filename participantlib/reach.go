@@ -1,0 +1,57 @@
+package participantlib
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+// awaitCluster waits while the cluster is out of reach, if the handle is usable and
+// needed, which runs under Client.mu, says so. If the wait is in vain, the handle fails.
+func (tx *Tx) awaitCluster(ctx context.Context, needed func() bool) {
+	c := tx.client
+	if c.sender.Ready(ended) == nil {
+		return
+	}
+	c.mu.Lock()
+	wait := tx.usable() == nil && needed()
+	c.mu.Unlock()
+	if !wait {
+		return
+	}
+	bounded, cancel := tx.untilDeadline(ctx)
+	defer cancel()
+	if err := c.sender.Ready(bounded); err != nil && ctx.Err() != nil {
+		tx.giveUpWaiting(ctx, fmt.Errorf("%s: %w", err.Error(), ctx.Err()))
+	} else if err != nil {
+		tx.giveUpWaiting(ctx, fmt.Errorf("%s", err.Error())) // it must not pass for the end of the caller's ctx
+	}
+}
+
+// untilDeadline bounds a wait by the transaction's deadline and the client's life. It
+// ends a moment early, since the sweep would abort without naming the cause.
+func (tx *Tx) untilDeadline(ctx context.Context) (context.Context, context.CancelFunc) {
+	now, _ := tx.client.sender.Now()
+	ctx, cancel := context.WithTimeout(ctx, tx.id.Deadline()-now-time.Millisecond)
+	stop := context.AfterFunc(tx.client.ctx, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}
+
+// giveUpWaiting fails the handle, if it is open, after a wait that untilDeadline ended.
+func (tx *Tx) giveUpWaiting(ctx context.Context, cause error) {
+	c := tx.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case tx.phase != open:
+	case c.ctx.Err() != nil:
+		_ = tx.fail(ReasonRequested, fmt.Errorf("the client is %w", ErrClosed))
+	case ctx.Err() != nil:
+		_ = tx.fail(ReasonRequested, cause)
+	default:
+		_ = tx.fail(ReasonDeadline, cause)
+	}
+}
