@@ -1,7 +1,6 @@
 package main
 
 import (
-	"os"
 	"strings"
 	"syscall"
 	"testing"
@@ -10,6 +9,7 @@ import (
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/internal/dbserver"
+	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
 	"github.com/optcommit/optcommit/internal/sqlurl"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 )
@@ -18,11 +18,7 @@ const endless = "--duration 1h --timeout 1m "
 
 func needDatabases(t *testing.T) {
 	for _, kind := range []dbserver.Kind{dbserver.Postgres, dbserver.MariaDB} {
-		if err := dbserver.Installed(kind); err != nil && os.Getenv("CI") == "true" {
-			t.Fatal(err)
-		} else if err != nil {
-			t.Skip(err)
-		}
+		dbtest.Need(t, kind)
 	}
 }
 

@@ -39,7 +39,9 @@ func (c *serveCmd) register(flags *pflag.FlagSet) {
 	flags.DurationVar(&c.config.Retention, "retention", decide.DefaultRetention,
 		"how long after its deadline a commit can be asked about")
 	flags.IntVar(&c.config.MaxRetained, "max-retained", decide.DefaultMaxRetained,
-		"outcomes past which retention is shortened")
+
+		"remembered commits past which retention shrinks to about 1s, for all clients; "+
+			"a commit is always kept until its deadline, so this is no hard limit")
 	flags.VisitAll(func(f *pflag.Flag) { fromEnvironment(flags, f.Name) })
 	c.log.register(flags, "info")
 }

@@ -50,7 +50,8 @@ type Config struct {
 	// Peers maps the founding members' names to their addresses, and is the same
 	// on all of them. The group is founded once all have been up together. With
 	// no Peers, the member founds a group of one. A directory that belongs to a
-	// group stays in it, whatever Peers says.
+	// group stays in it. The member then uses Peers to find those that have moved,
+	// and fails if the list is clearly that of another group.
 	Peers map[string]string
 	// Join makes an empty directory found nothing, and wait for
 	// [Member.AddMember] on the leader.

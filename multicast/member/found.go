@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -16,17 +15,165 @@ import (
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
-// Founding. Each founder asks the others for their IDs and peer lists. Once it
-// has them all, and they agree, it records the same first configuration as they
-// do. The group's identity is a digest of those random IDs. So lists that differ
-// are noticed, and a wiped founder finds a group that was founded without it.
+const (
+	probePause = 50 * time.Millisecond
+	// lastPatience ends the doubling of the time that a founder gives a handshake.
+	lastPatience = 16 * time.Second
+	// disagreeFor keeps a founder up after it has seen another peer list, so that the
+	// other side finds out too.
+	disagreeFor = 2 * time.Second
+)
 
-// plan is the configured peer list, in order of name.
-func (m *Member[M]) plan() (servers []*wire.Server) {
-	for _, name := range slices.Sorted(maps.Keys(m.config.Peers)) {
-		servers = append(servers, &wire.Server{Id: name, Address: m.config.Peers[name]})
+// founding takes a directory that has no group into one.
+//
+// Each founder asks the others for their IDs and peer lists. Once it has them all,
+// and they agree, it records the same first configuration as they do. The group's
+// identity is a digest of those random IDs. So lists that differ are noticed, and a
+// wiped founder finds a group that was founded without it.
+type founding struct {
+	config Config
+	self   *self
+	peers  *peers
+	raft   *raft.Raft
+
+	answers map[string]probeResult // the latest of each other founder, by name; only run uses it
+}
+
+type probeResult struct {
+	name    string
+	welcome *wire.Welcome // nil if the probe failed
+	expires time.Time     // by then the next probe should have ended
+}
+
+// enterGroup founds a group, waits to join one, or checks the one that the directory has.
+func (m *Member[M]) enterGroup() {
+	var err error
+	switch {
+	case m.self.record().Group != 0:
+		err = checkPeerList(m.ctx, m.peers, m.servers())
+	case m.config.Join:
+		m.self.joining.Store(true)
+	default:
+		f := founding{config: m.config, self: m.self, peers: m.peers, raft: m.raft, answers: map[string]probeResult{}}
+		err = f.run(m.ctx)
 	}
-	return servers
+	if err != nil {
+		m.stop(err)
+	}
+}
+
+// run returns nil once the member has a group or waits to join one, or ctx ends.
+func (f *founding) run(ctx context.Context) error {
+	var probes sync.WaitGroup
+	defer probes.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	results := make(chan probeResult)
+	for name, addr := range f.config.Peers {
+		if name != f.config.Name {
+			probes.Go(func() { f.keepProbing(ctx, name, addr, results) })
+		}
+	}
+	var disagreement error
+	var giveUp <-chan time.Time
+	for {
+		if done, err := f.conclude(); done {
+			return err
+		} else if err != nil && disagreement == nil {
+			disagreement, giveUp = err, time.After(disagreeFor)
+		}
+		select {
+		case r := <-results:
+			f.answers[r.name] = r
+		case <-giveUp:
+			return disagreement
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+// keepProbing runs for each founder by itself, so that a slow one delays no other.
+func (f *founding) keepProbing(ctx context.Context, name, addr string, results chan<- probeResult) {
+	for patience := time.Second; ; {
+		began := time.Now()
+		w, err := f.peers.probe(ctx, name, addr, patience)
+		took := time.Since(began)
+		pause := max(probePause, took) // leaves a slow line time for the others' probes
+		if err != nil && ctx.Err() == nil {
+			f.config.Logger.Info().Err(err).Msg("waiting for the other founding members")
+			patience, pause = min(2*patience, lastPatience), max(probePause, time.Second-took)
+		}
+		select {
+		case results <- probeResult{name, w, time.Now().Add(time.Second + 3*took)}:
+		case <-ctx.Done():
+		}
+		if !transport.Sleep(ctx, pause) {
+			return
+		}
+	}
+}
+
+// conclude acts if the answers allow it. Otherwise err is a disagreement, if there is one.
+func (f *founding) conclude() (done bool, err error) {
+	for _, a := range f.answers {
+		if slices.ContainsFunc(a.welcome.GetFounders(), func(s *wire.Server) bool { return s.Id == f.self.id }) {
+			return true, f.bootstrap(a.welcome.Founders)
+		}
+	}
+	founders, complete := f.config.peerList(), true
+	own := listText(founders)
+	for _, s := range founders {
+		switch a := f.answers[s.Id]; {
+		case s.Id == f.config.Name:
+			s.Id = f.self.id
+		case a.welcome == nil || time.Now().After(a.expires):
+			complete = false
+		case a.welcome.Group != 0:
+			f.config.Logger.Warn().Msgf("cluster %016x was founded without this data directory; waiting to be added "+
+				"(if the disk was wiped, remove the member first)", a.welcome.Group)
+			f.self.joining.Store(true)
+			return true, nil
+		case waitsToJoin(a.welcome):
+			err = fmt.Errorf("peer lists differ: this member has %q, and %s is set to join, which no founder may be",
+				own, a.name)
+		case listText(a.welcome.Founders) != own:
+			err = fmt.Errorf("peer lists differ: this member has %q, and %s has %q", own, a.name, listText(a.welcome.Founders))
+		default:
+			s.Id = a.welcome.Member
+		}
+	}
+	if err != nil || !complete {
+		return false, err
+	}
+	if len(founders) == 1 {
+		f.config.Logger.Warn().Msg("founding a cluster of one, since no other peer is listed")
+	}
+	return true, f.bootstrap(founders)
+}
+
+func (f *founding) bootstrap(founders []*wire.Server) error {
+	if err := f.self.enter(wire.Digest(wire.Append(nil, &wire.Roster{Servers: founders})), founders); err != nil {
+		return err
+	}
+	// If another founder's Raft got here first, it brings the configuration.
+	if err := f.raft.BootstrapCluster(configuration(founders)).Error(); !errors.Is(err, raft.ErrCantBootstrap) {
+		return err
+	}
+	return nil
+}
+
+// finishFounding writes the first log entry if a crash came before it.
+func (s *self) finishFounding() error {
+	founders := s.record().Founders
+	if used, err := hasLog(s.store); err != nil || used || len(founders) == 0 {
+		return err
+	}
+	key := []byte("CurrentTerm")
+	term, _ := s.store.GetUint64(key)
+	first := raft.EncodeConfiguration(configuration(founders))
+	return errors.Join(s.store.SetUint64(key, max(term, 1)),
+		s.store.StoreLog(&raft.Log{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: first}))
 }
 
 func listText(servers []*wire.Server) string {
@@ -37,146 +184,9 @@ func listText(servers []*wire.Server) string {
 	return strings.Join(parts, ",")
 }
 
-// describe answers a probe.
-func (m *Member[M]) describe() *wire.Welcome {
-	birth := m.self.record()
-	w := &wire.Welcome{Member: m.self.id, Group: birth.Group, Founders: birth.Founders, Stamp: int64(m.stamp())}
-	if birth.Group == 0 && !m.config.Join {
-		w.Founders = m.plan()
-	}
-	return w
-}
-
-func (m *Member[M]) probe(ctx context.Context, name, addr string) (*wire.Welcome, error) {
-	if err := m.endpoint.LookUp(ctx, addr); err != nil {
-		return nil, fmt.Errorf("member %s at %s: %w", name, addr, err)
-	}
-	dialCtx, cancel := context.WithTimeout(ctx, max(time.Second, 2*m.config.ElectionTimeout))
-	defer cancel()
-	conn, err := m.endpoint.Dial(dialCtx, addr)
-	if errors.Is(err, context.DeadlineExceeded) {
-		return nil, fmt.Errorf("member %s at %s: no answer", name, addr)
-	} else if err != nil {
-		return nil, fmt.Errorf("member %s at %s: %w", name, addr, err)
-	}
-	defer conn.Close(nil)
-	_, w, err := conn.Open(ctx, m.self.hello(wire.Purpose_PURPOSE_PROBE, ""))
-	if err == nil && (nameOf(w.Member) != name || !conn.Claims.Allows(name)) {
-		err = transport.Refuse(wire.Code_CODE_OTHER_MEMBER, "the member there is %s", nameOf(w.Member))
-	}
-	if err != nil {
-		return nil, fmt.Errorf("member %s at %s: %w", name, addr, err)
-	}
-	return w, nil
-}
-
-// probeAll returns the answers of the configured peers, in the order of plan.
-func (m *Member[M]) probeAll() ([]*wire.Welcome, []error) {
-	plan := m.plan()
-	answers, errs := make([]*wire.Welcome, len(plan)), make([]error, len(plan))
-	var probes sync.WaitGroup
-	for i, s := range plan {
-		if s.Id == m.config.Name {
-			answers[i] = m.describe()
-		} else {
-			probes.Go(func() { answers[i], errs[i] = m.probe(m.ctx, s.Id, s.Address) })
-		}
-	}
-	probes.Wait()
-	return answers, errs
-}
-
-func (m *Member[M]) found() {
-	m.workers.Go(m.fence)
-	var err error
-	switch {
-	case m.self.record().Group != 0:
-		err = m.checkGroup()
-	case m.config.Join:
-		m.self.joining.Store(true)
-	default:
-		for done := false; !done && err == nil && m.ctx.Err() == nil; {
-			if done, err = m.tryFounding(); !done && err == nil {
-				transport.Sleep(m.ctx, 50*time.Millisecond)
-			}
-		}
-	}
-	if err != nil {
-		m.stop(err)
-	}
-}
-
-// checkGroup fails if most of the configured peers are in one other group.
-func (m *Member[M]) checkGroup() error {
-	answers, _ := m.probeAll()
-	own, count := m.self.record().Group, map[uint64]int{}
-	for _, w := range answers {
-		group := w.GetGroup()
-		if count[group]++; group != 0 && group != own && count[group] > len(answers)/2 {
-			return fmt.Errorf("data directory %s is from another cluster: it belongs to %016x, and the peers to %016x", m.config.Dir, own, group)
-		}
-	}
-	return nil
-}
-
-func (m *Member[M]) tryFounding() (done bool, err error) {
-	founders := m.plan()
-	answers, errs := m.probeAll()
-	for _, w := range answers {
-		if slices.ContainsFunc(w.GetFounders(), func(s *wire.Server) bool { return s.Id == m.self.id }) {
-			return true, m.bootstrap(w.Founders)
-		}
-	}
-	var missing []error
-	for i, w := range answers {
-		switch {
-		case w.GetGroup() != 0:
-			m.config.Logger.Warn().Msgf("cluster %016x was founded without this data directory; waiting to be added (if the disk was wiped, remove the member first)", w.Group)
-			m.self.joining.Store(true)
-			return true, nil
-		case w == nil:
-			missing = append(missing, errs[i])
-		case listText(w.Founders) != listText(founders):
-			// Linger, so that the other side finds out too.
-			transport.Sleep(m.ctx, 2*time.Second)
-			return false, fmt.Errorf("peer lists differ: this member has %q, and %s has %q", listText(founders), nameOf(w.Member), listText(w.Founders))
-		default:
-			founders[i].Id = w.Member
-		}
-	}
-	if len(missing) > 0 {
-		m.config.Logger.Info().Err(errors.Join(missing...)).Msg("waiting for the other founding members")
-		return false, nil
-	}
-	return true, m.bootstrap(founders)
-}
-
 func configuration(servers []*wire.Server) (c raft.Configuration) {
 	for _, s := range servers {
 		c.Servers = append(c.Servers, raft.Server{ID: raft.ServerID(s.Id), Address: raftAddress(s.Id, s.Address)})
 	}
 	return c
-}
-
-func (m *Member[M]) bootstrap(founders []*wire.Server) error {
-	if err := m.self.enter(wire.Digest(wire.Append(nil, &wire.Roster{Servers: founders})), founders); err != nil {
-		return err
-	}
-	// If another founder's Raft got here first, it brings the configuration.
-	if err := m.raft.BootstrapCluster(configuration(founders)).Error(); !errors.Is(err, raft.ErrCantBootstrap) {
-		return err
-	}
-	return nil
-}
-
-// finishFounding writes the first log entry if a crash came before it.
-func (m *Member[M]) finishFounding() error {
-	founders := m.self.record().Founders
-	if used, err := hasLog(m.store); err != nil || used || len(founders) == 0 {
-		return err
-	}
-	key := []byte("CurrentTerm")
-	term, _ := m.store.GetUint64(key)
-	return errors.Join(m.store.SetUint64(key, max(term, 1)),
-		m.store.StoreLog(&raft.Log{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: raft.EncodeConfiguration(configuration(founders))}))
 }

@@ -104,6 +104,9 @@ func Start[M any](
 	if m.peers, err = newPeers(m.ctx, m.endpoint, m.self, m.config); err != nil {
 		return nil, err
 	}
+	if err := checkAlone(ctx, m.peers); err != nil {
+		return nil, err
+	}
 	m.moves = &moves{id: m.self.id, advertised: m.config.Advertise}
 	m.app = app(m)
 	m.replica = newReplica(m.app, delivery[M]{m})
@@ -113,7 +116,10 @@ func Start[M any](
 	if err := m.startRaft(); err != nil {
 		return nil, err
 	}
-	for _, work := range []func(){m.accept, m.found, m.housekeep, m.compact, m.recordMoves, m.keepSightings} {
+	for _, work := range []func(){
+		m.accept, m.enterGroup, m.stopIfSuperseded, m.logRemoval,
+		m.housekeep, m.compact, m.recordMoves, m.keepSightings,
+	} {
 		m.workers.Go(work)
 	}
 	m.futures.Go(m.followLeadership)

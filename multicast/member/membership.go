@@ -105,7 +105,7 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 	if !status.Leading {
 		return ErrNotLeader
 	}
-	w, err := m.probe(ctx, name, addr)
+	w, err := m.peers.probe(ctx, name, addr, probePatience)
 	if err != nil {
 		return err
 	}

@@ -39,7 +39,7 @@ func (m *Member[M]) startRaft() error {
 		Covered: m.store.Covered, Hung: hung, Logger: raftLogger(m.config.Logger),
 	})
 	err := inGoroutine(func() (err error) {
-		if err := m.finishFounding(); err != nil {
+		if err := m.self.finishFounding(); err != nil {
 			return err
 		}
 		config := raftConfig(m.config, m.self.id)

@@ -24,7 +24,8 @@ type sessions struct {
 type session struct {
 	conn   *transport.Conn
 	stream *transport.Stream
-	peer   bool // of another member, and not of a sender
+	peer   bool   // of another member, and not of a sender
+	from   string // the ID of that member
 	wake   transport.Signal
 
 	historyKnown uint64 // the version last sent; the writer's own

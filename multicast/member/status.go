@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -45,8 +44,9 @@ func (m *Member[M]) Status() Status {
 	own := m.wireStatus()
 	_, leader := m.raft.LeaderWithID()
 	s := Status{
-		Name: m.config.Name, Group: m.self.record().Group, Leading: own.Leading, Leader: nameOf(string(leader)), Term: m.raft.CurrentTerm(),
-		Applied: own.Applied, Now: time.Duration(own.Stamp), Senders: m.sessions.count(), Problem: m.problem(own.Leading),
+		Name: m.config.Name, Group: m.self.record().Group, Leading: own.Leading,
+		Leader: nameOf(string(leader)), Term: m.raft.CurrentTerm(), Applied: own.Applied, Now: time.Duration(own.Stamp),
+		Senders: m.sessions.count(), Problem: m.problem(own.Leading),
 	}
 	m.peers.mu.Lock()
 	defer m.peers.mu.Unlock()
@@ -78,7 +78,9 @@ func (m *Member[M]) problem(leading bool) string {
 		return ""
 	case m.self.record().Group == 0 && !m.self.joining.Load():
 		return "waiting for the other founding members"
-	case !slices.ContainsFunc(m.servers(), func(s raft.Server) bool { return string(s.ID) == m.self.id }):
+	case m.removed():
+		return removedProblem
+	case !m.isListed(m.self.id):
 		return "waiting to be added to the cluster"
 	case leader == "":
 		return "no leader"

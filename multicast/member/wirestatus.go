@@ -47,17 +47,25 @@ func (m *Member[M]) statusFor(to *session, rosterKnown uint64) *wire.Status {
 		s := m.wireStatus()
 		s.Sighting = &wire.Sighting{Run: m.self.start.run, Term: m.raft.CurrentTerm(), Applied: s.Applied}
 		s.MovedTo = m.moves.movedTo()
+		if s.Leading && !m.isListed(to.from) { // so it learns of its removal
+			s.Roster = m.roster()
+		}
 		return s
 	}
 	s := m.logStatus(&to.historyKnown)
 	s.Ready = m.problem(s.Leading) == ""
+	if roster := m.roster(); roster.Version != rosterKnown {
+		s.Roster = roster
+	}
+	return s
+}
+
+func (m *Member[M]) roster() *wire.Roster {
 	roster := new(wire.Roster)
 	for _, server := range m.servers() {
 		id, addr := splitAddress(server.Address)
 		roster.Servers = append(roster.Servers, &wire.Server{Id: id, Address: addr})
 	}
-	if roster.Version = wire.Digest(wire.Append(nil, roster)); roster.Version != rosterKnown {
-		s.Roster = roster
-	}
-	return s
+	roster.Version = wire.Digest(wire.Append(nil, roster))
+	return roster
 }

@@ -46,9 +46,9 @@ type Monitor struct {
 	stop     context.CancelFunc
 	workers  sync.WaitGroup
 
-	mu      sync.Mutex
-	stuck   admin.TxnList
-	stuckAt time.Time
+	mu       sync.Mutex
+	stuck    admin.TxnList
+	nextScan time.Time // stuck is reused until then
 }
 
 // Start serves on listener, which it takes over.
@@ -165,14 +165,14 @@ const (
 	maxStuck   = 50
 )
 
-// stuckTxns scans the state under its lock, so it does that once a second at
-// most, however many are looking.
+// stuckTxns scans the state under its lock, so however many are looking, it does
+// that once a second at most, and for at most a hundredth of the time.
 func (m *Monitor) stuckTxns() admin.TxnList {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if time.Since(m.stuckAt) >= time.Second {
+	if began := time.Now(); !began.Before(m.nextScan) {
 		m.stuck = m.config.Member.Txns(admin.Filter{MinAge: stuckAfter, Limit: maxStuck})
-		m.stuckAt = time.Now()
+		m.nextScan = began.Add(max(time.Second, 100*time.Since(began)))
 	}
 	return m.stuck
 }

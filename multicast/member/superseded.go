@@ -12,16 +12,10 @@ import (
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
-func (m *Member[M]) stamp() time.Duration {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.replica.stamp
-}
-
-// fence stops a member of a group that has been recovered without it, before it
-// and its like can elect a leader of their own. It needs the recovered group to
+// stopIfSuperseded stops a member of a group that has been recovered without it, before
+// the old members can elect a leader of their own. It needs the recovered group to
 // answer at one of the old addresses, so it is a safety net and no guarantee.
-func (m *Member[M]) fence() {
+func (m *Member[M]) stopIfSuperseded() {
 	asked := map[string]time.Time{}
 	for transport.Sleep(m.ctx, m.config.ElectionTimeout/4) {
 		// The configuration is read before the stamp: a member that is joining
@@ -29,21 +23,22 @@ func (m *Member[M]) fence() {
 		servers := m.servers()
 		for _, s := range servers {
 			id, addr := splitAddress(s.Address)
-			if !m.peers.turnedAway(s.Address) || time.Since(asked[id]) < time.Second {
+			if !m.peers.reachesAnother(s.Address) || time.Since(asked[id]) < time.Second {
 				continue
 			}
 			asked[id] = time.Now()
-			w, err := m.probe(m.ctx, nameOf(id), addr)
+			w, err := m.peers.probe(m.ctx, nameOf(id), addr, probePatience)
 			if err == nil && w.Group == m.Group() && time.Duration(w.Stamp)-m.stamp() > wire.GapLeap/2 &&
 				!slices.ContainsFunc(servers, func(s raft.Server) bool { return string(s.ID) == w.Member }) {
-				m.stop(fmt.Errorf("data directory %s is from before the cluster was recovered, says member %s: start with an empty one, and add the member again", m.config.Dir, nameOf(id)))
+				m.stop(fmt.Errorf("data directory %s is from before the cluster was recovered, says member %s: "+
+					"start with an empty one, and add the member again", m.config.Dir, nameOf(id)))
 			}
 		}
 	}
 }
 
-// turnedAway reports whether another member than the listed one is at an address.
-func (ps *peers) turnedAway(a raft.ServerAddress) bool {
+// reachesAnother reports whether another member than the listed one is at an address.
+func (ps *peers) reachesAnother(a raft.ServerAddress) bool {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	if p := ps.all[a]; p != nil {
