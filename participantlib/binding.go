@@ -3,6 +3,7 @@ package participantlib
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"strings"
 	"time"
 
@@ -34,6 +35,19 @@ func parseLabel(label string, wantCluster uint64, wantName string) (store uint64
 		return 0, fmt.Errorf("the store belongs to participant %.40q", name)
 	}
 	return store, nil
+}
+
+// identify reads the store's identity from its label, which a new store is given.
+func (p *participant) identify(ctx context.Context, label func(context.Context, string) (string, error)) error {
+	c := p.client
+	text, err := label(ctx, fmt.Sprintf(labelFormat, c.cluster, rand.Uint64(), p.name))
+	if err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	p.store, err = parseLabel(text, c.cluster, p.name)
+	return err
 }
 
 func (p *participant) bind(ctx context.Context) error {

@@ -3,7 +3,6 @@ package participantlib
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -34,7 +33,7 @@ type recoverer interface {
 type participant struct {
 	client  *Client
 	name    string
-	store   uint64 // the store's own identity
+	store   uint64 // the store's own identity; set under Client.mu, before it is bound
 	backend recoverer
 	log     zerolog.Logger
 
@@ -66,12 +65,9 @@ func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (
 	}
 	p := &participant{client: c, name: name, backend: s, wake: transport.NewSignal(), committed: transport.NewSignal()}
 	p.log = sampled(c.config.Logger.With().Str("participant", name).Logger())
-	label, err := s.Label(ctx, fmt.Sprintf(labelFormat, c.cluster, rand.Uint64(), name))
+	err := p.enrol() // first, so that no store is labelled for a name that this client has
 	if err == nil {
-		p.store, err = parseLabel(label, c.cluster, name)
-	}
-	if err == nil {
-		err = p.start(ctx)
+		err = p.start(ctx, s.Label)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("participant %s: %w", name, err)
@@ -96,14 +92,15 @@ func (p *participant) enrol() error {
 	return nil
 }
 
-func (p *participant) start(ctx context.Context) error {
-	if err := p.enrol(); err != nil {
-		return err
-	}
+// start binds an enrolled participant, and starts its recovery.
+func (p *participant) start(ctx context.Context, label func(context.Context, string) (string, error)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(p.closing, cancel)()
-	err := p.bind(ctx)
+	err := p.identify(ctx, label)
+	if err == nil {
+		err = p.bind(ctx)
+	}
 	if err == nil {
 		p.calls.Go(p.recover)
 		p.calls.Go(p.report)
