@@ -81,7 +81,8 @@ func (parent *foreign) sign(template *x509.Certificate) *foreign {
 	}
 	template.Subject = pkix.Name{CommonName: rand.Text()}
 	template.NotBefore, template.NotAfter = time.Now(), time.Now().Add(time.Hour)
-	f.cert = must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, parent.cert, f.key.Public(), parent.key))))
+	der := must(x509.CreateCertificate(rand.Reader, template, parent.cert, f.key.Public(), parent.key))
+	f.cert = must(x509.ParseCertificate(der))
 	return f
 }
 
@@ -125,7 +126,8 @@ func TestAnOperatorsAuthorityWorksThroughAnIntermediate(t *testing.T) {
 	root := (*foreign)(nil).authority()
 	middle := root.authority()
 	server := must(load(t, root, middle.leaf(bothSides, "optcommit://member/m1", "member.optcommit"), middle))
-	leaf := middle.leaf(clientOnly, "spiffe://example.org/app", "optcommit://participant/orders", "optcommit://Participant/stock")
+	leaf := middle.leaf(clientOnly, "spiffe://example.org/app", "optcommit://participant/orders",
+		"optcommit://Participant/stock")
 	claims, err := handshake(must(load(t, root, leaf, middle)), server)
 	if err != nil || claims.Role != certs.RoleParticipant || !slices.Equal(claims.Names, []string{"orders", "stock"}) {
 		t.Errorf("the server saw %+v, %v", claims, err)
@@ -152,7 +154,8 @@ func TestUnfitCertificatesAreNamedWhenLoaded(t *testing.T) {
 func TestHandshakeNeedsAMemberAndOneAuthority(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ours, theirs := must(certs.NewAuthority()), must(certs.NewAuthority())
-		member, admin := must(ours.Issue(certs.RoleMember, time.Hour, "m1")), must(ours.Issue(certs.RoleAdmin, time.Hour, "ops"))
+		member, admin := must(ours.Issue(certs.RoleMember, time.Hour, "m1")),
+			must(ours.Issue(certs.RoleAdmin, time.Hour, "ops"))
 		if claims, err := handshake(admin, member); err != nil || claims.Role != certs.RoleAdmin {
 			t.Errorf("got %+v, %v", claims, err)
 		}
@@ -201,7 +204,8 @@ func TestRenewalIsPickedUpAndABadOneIsNot(t *testing.T) {
 	presents("new")
 
 	for _, less := range []*certs.Identity{
-		must(authority.Issue(certs.RoleParticipant, time.Hour, "old")), must(authority.Issue(certs.RoleAdmin, time.Hour, "*")),
+		must(authority.Issue(certs.RoleParticipant, time.Hour, "old")),
+		must(authority.Issue(certs.RoleAdmin, time.Hour, "*")),
 	} {
 		check(t, less.Save(dir))
 		wantError(t, identity.Reload(), "giving up a role or a name takes a restart")
@@ -231,12 +235,14 @@ func TestFilesWorkAsPeopleSaveThem(t *testing.T) {
 			authority, dir := must(certs.NewAuthority()), t.TempDir()
 			check(t, errors.Join(authority.Save(dir), must(authority.Issue(certs.RoleAdmin, time.Hour, "ops")).Save(dir)))
 			for _, path := range must(filepath.Glob(filepath.Join(dir, "*"))) {
-				if mode := must(os.Stat(path)).Mode(); strings.HasSuffix(path, ".key") && mode != 0o600 && runtime.GOOS != "windows" {
+				if mode := must(os.Stat(path)).Mode(); strings.HasSuffix(path, ".key") && mode != 0o600 &&
+					runtime.GOOS != "windows" {
 					t.Errorf("%s has mode %v", path, mode)
 				}
 				check(t, os.WriteFile(path, mangle(string(must(os.ReadFile(path)))), 0o600))
 			}
-			_, err := handshake(must(certs.Load(dir)), must(must(certs.LoadAuthority(dir)).Issue(certs.RoleMember, time.Hour, "m1")))
+			server := must(must(certs.LoadAuthority(dir)).Issue(certs.RoleMember, time.Hour, "m1"))
+			_, err := handshake(must(certs.Load(dir)), server)
 			check(t, err)
 		})
 	}

@@ -76,7 +76,9 @@ func TestAMistakeInTheAuthorityIsNamed(t *testing.T) {
 		_, err := certs.LoadAuthority(dir)
 		wantError(t, err, "ca.key: the key is encrypted")
 
-		writeFiles(t, dir, map[string]string{"ca.crt": root.authority().certText() + root.certText(), "ca.key": root.keyText()})
+		writeFiles(t, dir, map[string]string{
+			"ca.crt": root.authority().certText() + root.certText(), "ca.key": root.keyText(),
+		})
 		_, err = certs.LoadAuthority(dir)
 		wantError(t, err, "ca.crt: the certificates are in the wrong order")
 

@@ -69,7 +69,9 @@ func TestConfigFileMeansTheSameHoweverItIsSaved(t *testing.T) {
 	dir := t.TempDir()
 	want := commitserver.Config{
 		Name: "m2", Dir: filepath.Join(dir, "data"), Listen: ":7500",
-		Peers:           map[string]string{"m1": "one.example.org:7400", "m2": "[2001:db8::2]:7500", "m3": "[2001:db8::3]:7400"},
+		Peers: map[string]string{
+			"m1": "one.example.org:7400", "m2": "[2001:db8::2]:7500", "m3": "[2001:db8::3]:7400",
+		},
 		ElectionTimeout: 200 * time.Millisecond, VoteTimeout: 3 * time.Second, Retention: 2 * time.Minute, MaxRetained: 50000,
 	}
 	for form, text := range savedForms(cleanConfig) {
@@ -107,7 +109,9 @@ func TestConfigMistakesAreNamedWithTheirLine(t *testing.T) {
 }
 
 func TestInvisibleMistakesAreNamed(t *testing.T) {
-	for line, want := range map[string]string{"# Z\xfcrich": "save the file as UTF-8", "join\u00a0= true": "unusual space", "http = “off”": "curly quote"} {
+	for line, want := range map[string]string{
+		"# Z\xfcrich": "save the file as UTF-8", "join\u00a0= true": "unusual space", "http = “off”": "curly quote",
+	} {
 		_, err := settingsOf("--config", writeConfig(t, t.TempDir(), cleanConfig+line))
 		if err == nil || !strings.Contains(err.Error(), "line 13") || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v", line, err)
@@ -123,7 +127,8 @@ func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if c.config.Name != "a" || !reflect.DeepEqual(c.config.Peers, map[string]string{"a": "x:7400", "b": "y:7400"}) || c.config.VoteTimeout != 3*time.Second {
+	if c.config.Name != "a" || !reflect.DeepEqual(c.config.Peers, map[string]string{"a": "x:7400", "b": "y:7400"}) ||
+		c.config.VoteTimeout != 3*time.Second {
 		t.Errorf("got %+v", c.config)
 	}
 	t.Setenv("OPTCOMMIT_RETENTION", "long")
@@ -133,14 +138,15 @@ func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
 }
 
 func TestAddressesFollowFromEachOther(t *testing.T) {
+	const noScheme = " is not host:port (write it with no scheme and no path)"
 	for args, want := range map[string]string{ // listen and HTTP, or an error
 		"":                                   "127.0.0.1:7400 127.0.0.1:7400",
 		"--peers m1=host":                    ":7400 127.0.0.1:7400",
 		"--peers m1=127.0.0.1:7401":          "127.0.0.1:7401 127.0.0.1:7401",
 		"--peers m1=127.0.0.2":               "127.0.0.2:7400 127.0.0.2:7400",
 		"--advertise ::1 --http [::]":        "[::1]:7400 [::]:7400",
-		"--peers m1=https://h:2380":          `peers: address "https://h:2380" is not host:port (write it with no scheme and no path)`,
-		"--advertise udp://h:1":              `advertise: address "udp://h:1" is not host:port (write it with no scheme and no path)`,
+		"--peers m1=https://h:2380":          `peers: address "https://h:2380"` + noScheme,
+		"--advertise udp://h:1":              `advertise: address "udp://h:1"` + noScheme,
 		"--advertise nat:9 --listen :7402":   ":7402 127.0.0.1:7402",
 		"--advertise h:9 --listen 192.0.2.1": "192.0.2.1:9 127.0.0.1:9",
 		"--http OFF":                         "127.0.0.1:7400 ",

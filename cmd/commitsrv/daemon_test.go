@@ -126,7 +126,8 @@ func freeAddress(t *testing.T) string {
 func (s *site) serve(i int, more ...string) *daemon {
 	name := devName(i)
 	return startDaemon(s.t, append([]string{
-		"serve", "--name", name, "--data-dir", filepath.Join(s.dir, name), "--certs", filepath.Join(s.dir, "member", name), "--advertise", s.addrs[i],
+		"serve", "--name", name, "--data-dir", filepath.Join(s.dir, name), "--certs", filepath.Join(s.dir, "member", name),
+		"--advertise", s.addrs[i],
 	}, more...)...)
 }
 

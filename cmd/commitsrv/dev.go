@@ -51,7 +51,8 @@ TLS are on, as in production.`,
 	}
 	port, _ := strconv.Atoi(defaultPort)
 	cmd.Flags().StringVar(&c.dir, "dir", "optcommit-dev", "`directory` for data and certificates")
-	cmd.Flags().IntVar(&c.port, "port", port, "first of three ports, UDP and TCP, or 0 for any; the directory remembers them")
+	cmd.Flags().IntVar(&c.port, "port", port,
+		"first of three ports, UDP and TCP, or 0 for any; the directory remembers them")
 	c.log.register(cmd.Flags(), "error") // elections are no news here
 	return cmd
 }

@@ -25,14 +25,16 @@ type logFlags struct {
 
 func (l *logFlags) register(flags *pflag.FlagSet, level string) {
 	flags.StringVar(&l.level, "log-level", level, "`level` from which to log: debug, info, warn or error")
-	flags.StringVar(&l.format, "log-format", "auto", "`format` of the log: json, console, or auto for console on a terminal")
+	flags.StringVar(&l.format, "log-format", "auto",
+		"`format` of the log: json, console, or auto for console on a terminal")
 	fromEnvironment(flags, "log-level", "log-format")
 }
 
 // logger also takes over the standard library's log, where quic-go writes.
 func (l *logFlags) logger(out io.Writer) (zerolog.Logger, error) {
 	level, ok := map[string]zerolog.Level{
-		"debug": zerolog.DebugLevel, "info": zerolog.InfoLevel, "warn": zerolog.WarnLevel, "warning": zerolog.WarnLevel, "error": zerolog.ErrorLevel,
+		"debug": zerolog.DebugLevel, "info": zerolog.InfoLevel, "warn": zerolog.WarnLevel,
+		"warning": zerolog.WarnLevel, "error": zerolog.ErrorLevel,
 	}[strings.ToLower(l.level)]
 	if !ok {
 		return zerolog.Nop(), fmt.Errorf("log-level is %q: want debug, info, warn or error", l.level)

@@ -134,11 +134,13 @@ func TestOperatorChangesMembers(t *testing.T) {
 		c.must(c.write("k", c.open("orders"), c.open("stock")).Commit(c.Context()))
 		c.Kill(1)
 		time.Sleep(4 * time.Second)
-		c.run("status", 0, `Leader +m1 \(term`, `m2 +127.0.0.1:7002 +follower +\d+ +[1-9]\d* +unreachable: no answer`, `m3 .* ready`)
+		c.run("status", 0, `Leader +m1 \(term`, `m2 +127.0.0.1:7002 +follower +\d+ +[1-9]\d* +unreachable: no answer`,
+			`m3 .* ready`)
 		c.run("member remove m3", 1, "would lose the quorum")
 		c.run("member remove m2", 0, "m2 is removed")
 		m4, err := commitserver.Start(c.Context(), commitserver.Config{
-			Name: "m4", Dir: c.TempDir(), Identity: c.Identity(certs.RoleMember, "m4"), PacketConn: c.net.Listen("127.0.0.4:7400"), Join: true,
+			Name: "m4", Dir: c.TempDir(), Identity: c.Identity(certs.RoleMember, "m4"),
+			PacketConn: c.net.Listen("127.0.0.4:7400"), Join: true,
 		})
 		c.must(err)
 		defer m4.Close()
@@ -147,7 +149,8 @@ func TestOperatorChangesMembers(t *testing.T) {
 		c.run("member add m4=127.0.0.4 --json", 0, `"member": "m4"`)
 		c.run("leader transfer m4 --json", 0, `"leader": "m4"`)
 		var list struct{ Members []struct{ Name, Role string } }
-		if err := json.Unmarshal([]byte(c.run("member list --json", 0)), &list); err != nil || len(list.Members) != 3 || list.Members[2].Role != "leader" {
+		if err := json.Unmarshal([]byte(c.run("member list --json", 0)), &list); err != nil || len(list.Members) != 3 ||
+			list.Members[2].Role != "leader" {
 			c.Fatalf("members: %+v, %v", list, err)
 		}
 		c.run("leader transfer", 0, "Member m[13] leads")
@@ -173,7 +176,8 @@ func TestOperatorFindsWhatIsStuck(t *testing.T) {
 		time.Sleep(4 * time.Second)
 		owedID, stuckID := owed.ID().String(), stuck.ID().String()
 
-		c.run("txn list --older-than 1s", 0, owedID+" +unapplied .* acknowledgement of stock\n"+stuckID+" +open .* vote of stock")
+		c.run("txn list --older-than 1s", 0,
+			owedID+" +unapplied .* acknowledgement of stock\n"+stuckID+" +open .* vote of stock")
 		c.run("txn list --limit 1", 0, "and 1 more")
 		c.run("txn list --state stuck", 1, "want open, unapplied or in_doubt")
 		c.run("txn show "+strings.ToUpper(stuckID), 0, `orders +\w+ +voted yes +connected`, `stock +\w+ +vote missing +gone`)

@@ -56,7 +56,8 @@ $` + passwordVariable + `, else from the URL.`,
 	flags.StringVar(&r.participant, "participant", "", "`name` under which the application opens the database")
 	flags.StringVar(&r.database, "database", "", "`URL` of the database: postgres://... or mysql://...")
 	flags.StringVar(&r.passwordFile, "password-file", "", "`file` that holds the database's password")
-	flags.StringVar(&r.tablePrefix, "table-prefix", "optcommit_", "`prefix` that the application sets as Options.TablePrefix")
+	flags.StringVar(&r.tablePrefix, "table-prefix", "optcommit_",
+		"`prefix` that the application sets as Options.TablePrefix")
 	fromEnvironment(flags, "participant", "database", "password-file", "table-prefix")
 	r.cluster.register(flags)
 	r.logging.register(flags, "info")
@@ -88,7 +89,8 @@ func (r *resolver) run(ctx context.Context, log zerolog.Logger) error {
 		return err
 	}
 	if claims := config.Identity.Claims(); claims.Role != certs.RoleParticipant || !claims.Allows(r.participant) {
-		return fmt.Errorf("the certificate is for %s %q, and resolve needs one for participant %s", claims.Role, claims.Names, r.participant)
+		return fmt.Errorf("the certificate is for %s %q, and resolve needs one for participant %s",
+			claims.Role, claims.Names, r.participant)
 	}
 	if err := r.serve(ctx, config, db); ctx.Err() == nil {
 		return err
@@ -118,7 +120,9 @@ func (r *resolver) serve(ctx context.Context, config participantlib.Config, db *
 }
 
 // awaitCluster connects, however long the cluster takes to come up.
-func (r *resolver) awaitCluster(ctx context.Context, config participantlib.Config, log zerolog.Logger) (*participantlib.Client, error) {
+func (r *resolver) awaitCluster(
+	ctx context.Context, config participantlib.Config, log zerolog.Logger,
+) (*participantlib.Client, error) {
 	for {
 		attempt, cancel := context.WithTimeout(ctx, r.cluster.timeout)
 		client, err := participantlib.Connect(attempt, config)

@@ -106,7 +106,9 @@ func TestResolveFinishesBranchesWhileTheApplicationIsDown(t *testing.T) {
 			passwordFile := filepath.Join(dir, "password")
 			r.must(os.WriteFile(passwordFile, []byte("\ufeff"+password+"\r\n"), 0o600))
 			r.must(r.cluster.Identity(certs.RoleParticipant, "bank").Save(dir))
-			args := []string{"resolve", "--members", r.cluster.Addrs()[0], "--certs", dir, "--database", u.String(), "--participant", "bank"}
+			args := []string{
+				"resolve", "--members", r.cluster.Addrs()[0], "--certs", dir, "--database", u.String(), "--participant", "bank",
+			}
 			refused := func(text string, more ...string) {
 				t.Helper()
 				if status := run(ctx, append(args, more...), r, r); status != 1 || !strings.Contains(r.output(), text) {

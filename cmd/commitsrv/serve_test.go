@@ -21,7 +21,8 @@ func TestServeNamesMistakesAndFails(t *testing.T) {
 	startDaemon(t, "serve", "--name", "m1").exits(1, "set data-dir, certs")
 	s.serve(0, "--log-level", "loud").exits(1, `log-level is "loud"`)
 	s.serve(0, "--certs", s.dir).exits(1, "ca.crt: no such file")
-	s.serve(0, "--certs", filepath.Join(s.dir, "admin", "ops")).exits(1, "has the role admin, and a member needs the role member")
+	s.serve(0, "--certs", filepath.Join(s.dir, "admin", "ops")).exits(1,
+		"has the role admin, and a member needs the role member")
 	s.serve(0, "--name", "m2").exits(1, "not for member m2")
 	s.serve(2, s.peers(2)).exits(1, "does not name this member")
 	s.serve(0, "--advertise", "", "--listen", "0.0.0.0:0").exits(1, "set the advertised address")
@@ -72,18 +73,21 @@ func TestStoppingTheLeaderHandsOverAndAStrayDirectoryIsRefused(t *testing.T) {
 	members[0].await("a leader that sees all ready", func() bool {
 		leader = slices.IndexFunc([]int{0, 1, 2}, func(i int) bool {
 			metrics := s.get(i, "/metrics")
-			return strings.Contains(metrics, "\noptcommit_leading 1") && len(regexp.MustCompile(`peer_ready{.*} 1`).FindAllString(metrics, -1)) == 3
+			return strings.Contains(metrics, "\noptcommit_leading 1") &&
+				len(regexp.MustCompile(`peer_ready{.*} 1`).FindAllString(metrics, -1)) == 3
 		})
 		return leader >= 0
 	})
 	members[leader].stop()
 	// Without a hand-over, an election would take a second of silence first.
-	if pages := s.get((leader+1)%3, "/") + s.get((leader+2)%3, "/"); !regexp.MustCompile(`this one.*>leader<`).MatchString(pages) {
+	pages := s.get((leader+1)%3, "/") + s.get((leader+2)%3, "/")
+	if !regexp.MustCompile(`this one.*>leader<`).MatchString(pages) {
 		t.Errorf("nobody took over:\n%s", members[leader].output())
 	}
 	for line := range strings.Lines(members[leader].output()) {
 		var entry struct{ Level, Time, Message string }
-		if err := json.Unmarshal([]byte(line), &entry); err != nil || entry.Level == "" || entry.Time == "" || entry.Message == "" {
+		if err := json.Unmarshal([]byte(line), &entry); err != nil || entry.Level == "" || entry.Time == "" ||
+			entry.Message == "" {
 			t.Errorf("not a log entry: %s", line)
 		}
 	}
@@ -102,11 +106,15 @@ func TestDevKeepsItsDataAndSaysHowToConnect(t *testing.T) {
 		printed := func(pattern string) string { return regexp.MustCompile(pattern).FindStringSubmatch(dev.output())[1] }
 		members := printed(`OPTCOMMIT_MEMBERS=(.*)`)
 		dev.await("status to succeed", func() bool { // a busy machine can be long without a leader
-			return run(t.Context(), []string{"status", "--members", members, "--certs", printed(`OPTCOMMIT_CERTS='(.*)'`)}, dev, dev) == 0
+			return run(t.Context(), []string{
+				"status", "--members", members, "--certs", printed(`OPTCOMMIT_CERTS='(.*)'`),
+			}, dev, dev) == 0
 		})
 		startDaemon(t, "dev", "--dir", dir).exits(1, "is it running already?")
 
-		client, err := participantlib.Connect(t.Context(), participantlib.Config{Members: strings.Split(members, ","), CertDir: printed(`CertDir: "(.*)"`)})
+		client, err := participantlib.Connect(t.Context(), participantlib.Config{
+			Members: strings.Split(members, ","), CertDir: printed(`CertDir: "(.*)"`),
+		})
 		if err != nil {
 			t.Fatal(err)
 		}

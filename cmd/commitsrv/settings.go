@@ -60,7 +60,8 @@ func (c *serveCmd) complete(flags *pflag.FlagSet) (err error) {
 		}
 	}
 	if missing != nil {
-		return fmt.Errorf("set %s, by flag or in the config file (\"commitsrv dev\" needs no set-up)", strings.Join(missing, ", "))
+		return fmt.Errorf("set %s, by flag or in the config file (\"commitsrv dev\" needs no set-up)",
+			strings.Join(missing, ", "))
 	}
 	for _, name := range []string{"election-timeout", "vote-timeout", "retention"} {
 		if d, _ := flags.GetDuration(name); d <= 0 {

@@ -34,7 +34,8 @@ func TestNoCommandFlagFieldOrMetricGoesAway(t *testing.T) {
 	now.addReports(t)
 	now.addHTTP(t)
 	for line := range now {
-		if command, ok := strings.CutSuffix(line, " --json bool"); ok && !now["json"+strings.TrimPrefix(command, "flag")+" . object"] {
+		if command, ok := strings.CutSuffix(line, " --json bool"); ok &&
+			!now["json"+strings.TrimPrefix(command, "flag")+" . object"] {
 			t.Errorf("%s: addReports must run it, and it must print an object, which can grow", line)
 		}
 	}
@@ -49,7 +50,8 @@ func TestNoCommandFlagFieldOrMetricGoesAway(t *testing.T) {
 	if added := slices.Sorted(maps.Keys(now)); *update {
 		setFileText(t, surfaceFile, strings.Join(slices.Sorted(slices.Values(append(recorded, added...))), "\n")+"\n")
 	} else if len(added) > 0 {
-		t.Errorf("new, and to be kept for good once recorded with `go test ./cmd/commitsrv -run GoesAway -update`:\n%s", strings.Join(added, "\n"))
+		t.Errorf("new, and to be kept for good once recorded with `go test ./cmd/commitsrv -run GoesAway -update`:\n%s",
+			strings.Join(added, "\n"))
 	}
 }
 
@@ -73,7 +75,9 @@ func (s surface) addCommand(cmd *cobra.Command) {
 
 // addReports takes the fields from what the commands really print.
 func (s surface) addReports(t *testing.T) {
-	for _, state := range []admin.State{admin.Open, admin.Unapplied, admin.InDoubt, admin.Unseen, admin.Committed, admin.Aborted, admin.Forgotten} {
+	for _, state := range []admin.State{
+		admin.Open, admin.Unapplied, admin.InDoubt, admin.Unseen, admin.Committed, admin.Aborted, admin.Forgotten,
+	} {
 		s.add("state %s", state)
 	}
 	atConsole(t, func(c *console) {

@@ -17,6 +17,7 @@ import (
 
 var (
 	errNoAnswer = errors.New("no answer")
+	errClosed   = errors.New("the admin client is closed")
 	errRefused  = errors.New("the cluster refuses this caller")
 )
 
@@ -50,7 +51,7 @@ func (c *Client) change(ctx context.Context, r *wire.AdminRequest) (*wire.AdminR
 	for to, sent := *c.last.Load(), false; ; to = (choice{}) {
 		if !to.usable {
 			switch s, err := c.survey(ctx, forChange); {
-			case errors.Is(err, errRefused):
+			case errors.Is(err, errRefused), errors.Is(err, errClosed):
 				return nil, err
 			case err != nil && (unsent == nil || ctx.Err() == nil):
 				unsent = err

@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -123,7 +122,7 @@ func (s *survey) problems() string {
 			lines = append(lines, fmt.Sprintf("\n  %s: %v", t.addr, t.err))
 		}
 	}
-	slices.SortFunc(lines, cmp.Compare)
+	slices.Sort(lines)
 	if lines == nil {
 		return ""
 	}

@@ -30,6 +30,7 @@ type Config struct {
 type Client struct {
 	endpoint *transport.Endpoint
 	seeds    []string
+	closed   atomic.Bool
 	last     atomic.Pointer[choice] // of the latest survey that had an answer; never nil
 }
 
@@ -57,7 +58,9 @@ func NewClient(config Config) (_ *Client, err error) {
 
 // Close closes the socket. Calls that are under way fail.
 func (c *Client) Close() error {
-	c.endpoint.Close()
+	if !c.closed.Swap(true) {
+		c.endpoint.Close()
+	}
 	return nil
 }
 

@@ -257,7 +257,8 @@ func TestClusterGrowsAndIsRecoveredAgain(t *testing.T) {
 		r.recoverFrom("m1")
 		r.awaitDoubt(second, "an operator; prepared at a")
 		list, err := r.admin.Txns(r.ctx, admin.Filter{State: admin.InDoubt, Limit: 1})
-		if r.must(err); list.Total != 2 || len(list.Txns) != 1 || list.Txns[0].ID != first.ID().String() || r.admin.Source().Recoveries != 2 {
+		if r.must(err); list.Total != 2 || len(list.Txns) != 1 || list.Txns[0].ID != first.ID().String() ||
+			r.admin.Source().Recoveries != 2 {
 			r.Fatalf("in doubt: %+v, with status %+v", list, r.admin.Source())
 		}
 		r.settle(first, true)
@@ -300,7 +301,9 @@ func TestRecoverRefusesTheWrongDirectory(t *testing.T) {
 	r.found("m1")
 	r.start("m2")
 	r.kill("m2")
-	for name, want := range map[string]string{"m1": "in use", "m2": "never joined", "m3": "not a member's data directory"} {
+	for name, want := range map[string]string{
+		"m1": "in use", "m2": "never joined", "m3": "not a member's data directory",
+	} {
 		_, err := commitserver.Recover(r.ctx, r.dataDir(name), "127.0.0.1:7400")
 		r.refused(err, want)
 	}

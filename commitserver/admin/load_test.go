@@ -70,7 +70,8 @@ func (l *load) attempt(began time.Time, home *store, key string) {
 	if err == nil {
 		record.ID, record.End, record.Outcome = tx.ID().String(), time.Since(began), checker.Committed
 		l.history.Txns, l.commits = append(l.history.Txns, record), append(l.commits, record.End)
-	} else if abort == nil || abort.Reason != participantlib.ReasonConflict && abort.Reason != participantlib.ReasonLenderAborted {
+	} else if abort == nil ||
+		abort.Reason != participantlib.ReasonConflict && abort.Reason != participantlib.ReasonLenderAborted {
 		l.failures = append(l.failures, err)
 	}
 }
@@ -105,7 +106,9 @@ func (l *load) finish() (pause time.Duration) {
 	for _, s := range l.stores {
 		l.history.InDoubt[s.name] = s.Prepared()
 		l.must(s.Scan(l.ctx, func(key string, value []byte) error {
-			l.history.Final = append(l.history.Final, checker.Version{Key: checker.Key{Store: s.name, Name: key}, Writer: string(value)})
+			l.history.Final = append(l.history.Final, checker.Version{
+				Key: checker.Key{Store: s.name, Name: key}, Writer: string(value),
+			})
 			return nil
 		}))
 	}
@@ -115,7 +118,9 @@ func (l *load) finish() (pause time.Duration) {
 			index, sum := s.Digest()
 			l.history.Members = append(l.history.Members, checker.Member{Name: name, Applied: index, Digest: sum})
 		}
-		return !slices.ContainsFunc(l.history.Members, func(m checker.Member) bool { return m.Applied != l.history.Members[0].Applied })
+		return !slices.ContainsFunc(l.history.Members, func(m checker.Member) bool {
+			return m.Applied != l.history.Members[0].Applied
+		})
 	})
 	l.must(checker.Verify(&l.history))
 	for i := range l.commits[1:] {

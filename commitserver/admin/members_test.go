@@ -278,7 +278,8 @@ func TestReportsNeedNoLeader(t *testing.T) {
 		r.kill("m1", "m2")
 		time.Sleep(3 * time.Second)
 		s, err = viaFollower.Status(r.ctx)
-		if r.must(err); s.Member != "m3" || s.Leading || s.Problem != "no leader" || s.Members[0].Reachable || !s.Members[2].Reachable {
+		if r.must(err); s.Member != "m3" || s.Leading || s.Problem != "no leader" || s.Members[0].Reachable ||
+			!s.Members[2].Reachable {
 			r.Fatalf("status with no leader: %+v", s)
 		}
 		if all, err := viaFollower.Participants(r.ctx); err != nil || len(all) != 1 {

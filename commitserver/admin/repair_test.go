@@ -26,7 +26,8 @@ func TestStuckTransactionIsExplainedAndAborted(t *testing.T) {
 		time.Sleep(3 * time.Second)
 
 		list, err := r.admin.Txns(r.ctx, admin.Filter{MinAge: time.Second, State: admin.Open, Participant: "b"})
-		if r.must(err); list.Total != 1 || list.Txns[0].ID != stuck.ID().String() || list.Txns[0].WaitingFor() != "vote of b" {
+		if r.must(err); list.Total != 1 || list.Txns[0].ID != stuck.ID().String() ||
+			list.Txns[0].WaitingFor() != "vote of b" {
 			r.Fatalf("list: %+v", list)
 		}
 		if x := list.Txns[0]; !x.Branches[0].Connected || x.Branches[1].Connected {
@@ -56,7 +57,8 @@ func TestStuckTransactionIsExplainedAndAborted(t *testing.T) {
 		if r.must(err); x.State != admin.Aborted || x.Reason != "operator" {
 			r.Fatalf("after the abort: %+v", x)
 		}
-		if abort, ok := errors.AsType[*participantlib.AbortError](result()); !ok || abort.Reason != participantlib.ReasonOperator {
+		if abort, ok := errors.AsType[*participantlib.AbortError](result()); !ok ||
+			abort.Reason != participantlib.ReasonOperator {
 			r.Fatalf("Commit returned %v", abort)
 		}
 		_, err = r.admin.Settle(r.ctx, id(stuck), false)

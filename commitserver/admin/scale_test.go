@@ -23,7 +23,9 @@ type voter struct {
 }
 
 func (r *rig) voter() *voter {
-	s, err := sender.Connect(r.ctx, sender.Config{Members: r.addresses("m1"), Identity: r.identity(certs.RoleParticipant, "*"), PacketConn: r.listen("voter")})
+	s, err := sender.Connect(r.ctx, sender.Config{
+		Members: r.addresses("m1"), Identity: r.identity(certs.RoleParticipant, "*"), PacketConn: r.listen("voter"),
+	})
 	r.must(err)
 	r.Cleanup(func() { _ = s.Close() })
 	return &voter{rig: r, Sender: s}

@@ -26,7 +26,8 @@ func (r *rig) tryOpen(name, file string) (*store, error) {
 	s := &store{name: name, socket: r.listen(name)}
 	var err error
 	s.client, err = participantlib.Connect(r.ctx, participantlib.Config{
-		Members: slices.Sorted(maps.Values(r.founders)), Identity: r.identity(certs.RoleParticipant, name), PacketConn: s.socket, Logger: r.logger(name),
+		Members: slices.Sorted(maps.Values(r.founders)), Identity: r.identity(certs.RoleParticipant, name),
+		PacketConn: s.socket, Logger: r.logger(name),
 	})
 	r.must(err)
 	r.Cleanup(s.kill)

@@ -38,6 +38,7 @@ type survey struct {
 	purpose purpose
 	began   time.Time
 	targets []*target // the seeds first
+	limit   int       // of targets
 
 	// All three are zero until the first answer.
 	electionEnds time.Time
@@ -65,13 +66,13 @@ func (c *Client) survey(ctx context.Context, p purpose) (*survey, error) {
 	defer calls.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s, events := &survey{purpose: p, began: time.Now()}, make(chan func())
+	s, events := &survey{purpose: p, began: time.Now(), limit: len(c.seeds) + maxSurveyed}, make(chan func())
 	for _, addr := range c.seeds {
 		s.add(addr, true)
 	}
 	tick := time.NewTicker(transport.PingInterval)
 	defer tick.Stop()
-	for again := false; ctx.Err() == nil && !s.finished(); {
+	for again := false; ctx.Err() == nil && !c.closed.Load() && !s.finished(); {
 		for _, t := range s.targets {
 			if !t.calling && (t.silent() || again && time.Since(t.heard) >= s.slowest) { // a slow line gets a pause
 				t.calling, t.lookedUp = true, time.Time{}
@@ -93,6 +94,8 @@ func (c *Client) survey(ctx context.Context, p purpose) (*survey, error) {
 		}
 	}
 	switch {
+	case c.closed.Load():
+		return nil, errClosed
 	case s.best() != nil:
 		c.last.Store(new(s.choice()))
 		return s, nil
@@ -151,8 +154,7 @@ func (s *survey) answered(t *target, report *wire.StatusReport, left time.Durati
 		return
 	}
 	for _, m := range report.Members {
-		if found := slices.IndexFunc(s.targets, func(t *target) bool { return !t.seed }); found < 0 ||
-			len(s.targets)-found < maxSurveyed {
+		if len(s.targets) < s.limit {
 			s.add(m.Address, false)
 		}
 	}

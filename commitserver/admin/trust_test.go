@@ -38,7 +38,9 @@ func (r *rig) handshake(presented []tls.Certificate) error {
 	if err != nil {
 		return err
 	}
-	_, _ = stream.Write(wire.AppendFrame(nil, &wire.Hello{Version: wire.Version, Purpose: wire.Purpose_PURPOSE_SEND, SenderKey: make([]byte, wire.SenderKeySize)}))
+	_, _ = stream.Write(wire.AppendFrame(nil, &wire.Hello{
+		Version: wire.Version, Purpose: wire.Purpose_PURPOSE_SEND, SenderKey: make([]byte, wire.SenderKeySize),
+	}))
 	return wire.ReadFrame(stream, new(wire.Welcome), wire.MaxFrame)
 }
 
@@ -85,13 +87,18 @@ func TestParticipantKeepsToItsRole(t *testing.T) {
 	virtual(t, func(r *rig) {
 		r.found("m1")
 		own := r.servers["m1"].Status()
-		for _, purpose := range []wire.Purpose{wire.Purpose_PURPOSE_RAFT, wire.Purpose_PURPOSE_PEER, wire.Purpose_PURPOSE_PROBE} {
+		for _, purpose := range []wire.Purpose{
+			wire.Purpose_PURPOSE_RAFT, wire.Purpose_PURPOSE_PEER, wire.Purpose_PURPOSE_PROBE,
+		} {
 			_, err := r.openAsParticipant(&wire.Hello{Purpose: purpose, Group: own.Group, From: "a/1"})
 			r.refused(err, "only members speak Raft")
 		}
 
 		vote := func(participant string) *txn.Command {
-			return &txn.Command{Op: txn.OpVote, Txn: txn.NewID(own.Group, time.Minute), Branches: []txn.Branch{{Participant: participant, Nonce: 1}}, Nonce: 1, Store: 1}
+			return &txn.Command{
+				Op: txn.OpVote, Txn: txn.NewID(own.Group, time.Minute),
+				Branches: []txn.Branch{{Participant: participant, Nonce: 1}}, Nonce: 1, Store: 1,
+			}
 		}
 		ours, theirs := vote("a"), vote("b")
 		r.must(r.multicast(ours))
@@ -103,7 +110,8 @@ func TestParticipantKeepsToItsRole(t *testing.T) {
 		}
 
 		for _, c := range []*txn.Command{
-			{Op: txn.OpRetire, Participant: "a"}, {Op: txn.OpSettle, Txn: ours.Txn}, {Op: txn.OpSettings, Retention: 1, MaxRetained: 1},
+			{Op: txn.OpRetire, Participant: "a"}, {Op: txn.OpSettle, Txn: ours.Txn},
+			{Op: txn.OpSettings, Retention: 1, MaxRetained: 1},
 		} {
 			r.refused(r.multicast(c), "role admin")
 		}

@@ -36,7 +36,9 @@ func TestEveryWayOfSavingGivesTheSameText(t *testing.T) {
 }
 
 func TestShortTextIsKept(t *testing.T) {
-	for raw, want := range map[string]string{"": "", "a": "a", "ab": "ab", "\ufeff": "", "\xff\xfe": "", "\xff\xfea\x00": "a"} {
+	for raw, want := range map[string]string{
+		"": "", "a": "a", "ab": "ab", "\ufeff": "", "\xff\xfe": "", "\xff\xfea\x00": "a",
+	} {
 		if got, err := decode([]byte(raw)); err != nil || string(got) != want {
 			t.Errorf("%q: got %q, %v", raw, got, err)
 		}

@@ -118,7 +118,9 @@ func (h *Handler) Txn(id txn.ID) (admin.Txn, error) {
 	if unfinished {
 		return h.describe(u), nil
 	}
-	t := admin.Txn{ID: id.String(), State: admin.Unseen, Settled: a.Settled, Branches: []admin.Branch{}, Lenders: []string{}}
+	t := admin.Txn{
+		ID: id.String(), State: admin.Unseen, Settled: a.Settled, Branches: []admin.Branch{}, Lenders: []string{},
+	}
 	switch a.Verdict {
 	case txn.Committed:
 		t.State = admin.Committed

@@ -88,7 +88,9 @@ func summarize(samples []sample) (a activity) {
 			a.Reasons = append(a.Reasons, reason{name, rate(from, to, func(s sample) uint64 { return s.Aborts[name] }), n})
 		}
 	}
-	slices.SortFunc(a.Reasons, func(x, y reason) int { return cmp.Or(cmp.Compare(y.Total, x.Total), cmp.Compare(x.Name, y.Name)) })
+	slices.SortFunc(a.Reasons, func(x, y reason) int {
+		return cmp.Or(cmp.Compare(y.Total, x.Total), cmp.Compare(x.Name, y.Name))
+	})
 	if n := to.Confirmed - from.Confirmed; n > 0 {
 		a.Mean = fmt.Sprintf("%.2f ms", (to.ConfirmTime-from.ConfirmTime).Seconds()*1000/float64(n))
 		a.Median, a.P99 = quantile(from, to, 0.5), quantile(from, to, 0.99)

@@ -11,7 +11,8 @@ import (
 
 func (m *Monitor) metrics() http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{m}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(collector{m}, collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8})
 }
 
@@ -41,10 +42,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("term", "The Raft term, which each election raises.", float64(status.Term), nil)
 	gauge("applied_index", "The last log entry applied.", float64(status.Applied), nil)
 	gauge("clients", "Connected client processes.", float64(status.Clients), nil)
-	gauge("certificate_expiry_timestamp_seconds", "When the certificate in use expires.", float64(c.config.Identity.Claims().NotAfter.Unix()), nil)
+	gauge("certificate_expiry_timestamp_seconds", "When the certificate in use expires.",
+		float64(c.config.Identity.Claims().NotAfter.Unix()), nil)
 	for _, p := range status.Members {
 		gauge("peer_ready", "Whether a member is reachable from this one, and ready.", one(p.Ready), labels{"peer": p.Name})
-		gauge("peer_lag_entries", "Log entries by which a member trails the furthest, as last heard.", float64(p.Lag), labels{"peer": p.Name})
+		gauge("peer_lag_entries", "Log entries by which a member trails the most up to date one, as last heard.",
+			float64(p.Lag), labels{"peer": p.Name})
 	}
 
 	stats := c.config.Member.Stats()
@@ -56,13 +59,15 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for bound, n := range stats.ConfirmedWithin {
 		buckets[bound.Seconds()] = n
 	}
-	out <- prometheus.MustNewConstHistogram(describe("confirmation_seconds", "Time from opt-commit to confirmation, while this member leads.", nil),
+	out <- prometheus.MustNewConstHistogram(
+		describe("confirmation_seconds", "Time from opt-commit to confirmation, while this member leads.", nil),
 		stats.Confirmed, stats.ConfirmTime.Seconds(), buckets)
 
 	for state, n := range map[string]int{"open": status.Open, "unapplied": status.Unapplied, "in_doubt": status.InDoubt} {
 		gauge("transactions", "Unfinished transactions.", float64(n), labels{"state": state})
 	}
-	gauge("stuck_transactions", "Transactions unfinished for "+stuckAfter.String()+" or more.", float64(c.stuckTxns().Total), nil)
+	gauge("stuck_transactions", "Transactions unfinished for "+stuckAfter.String()+" or more.",
+		float64(c.stuckTxns().Total), nil)
 	gauge("retained_outcomes", "Outcomes that the cluster remembers.", float64(status.Retained), nil)
 	gauge("retention_seconds", "The retention period in the log.", time.Duration(status.Retention).Seconds(), nil)
 }

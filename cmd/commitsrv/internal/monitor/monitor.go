@@ -105,7 +105,8 @@ func localOnly(next http.Handler) http.Handler {
 			host = strings.Trim(r.Host, "[]")
 		}
 		if _, err := netip.ParseAddr(host); err != nil && !strings.EqualFold(host, "localhost") {
-			http.Error(w, "this listener is on loopback: ask for it as localhost or by IP address", http.StatusMisdirectedRequest)
+			http.Error(w, "this listener is on loopback: ask for it as localhost or by IP address",
+				http.StatusMisdirectedRequest)
 			return
 		}
 		next.ServeHTTP(w, r)

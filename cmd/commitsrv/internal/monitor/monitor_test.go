@@ -55,7 +55,9 @@ func inCluster(t *testing.T, members int, test func(*testing.T, *testcluster.Clu
 
 func watch(t *testing.T, c *testcluster.Cluster, i int, pprof bool) watched {
 	open, closeListener := context.WithCancel(context.Background())
-	m := Start(idleListener{open, closeListener}, Config{Member: c.Servers[i], Identity: c.Identity(certs.RoleMember, "any"), Version: "v1", Pprof: pprof})
+	m := Start(idleListener{open, closeListener}, Config{
+		Member: c.Servers[i], Identity: c.Identity(certs.RoleMember, "any"), Version: "v1", Pprof: pprof,
+	})
 	t.Cleanup(m.Close)
 	return watched{m, t}
 }
@@ -86,7 +88,8 @@ func (w watched) shows(path string, texts ...string) {
 }
 
 // put writes a key in two stores, and then commits or declines.
-func put(t *testing.T, client *participantlib.Client, stores []*kv.Store, end func(*participantlib.Tx, context.Context) error) {
+func put(t *testing.T, client *participantlib.Client, stores []*kv.Store,
+	end func(*participantlib.Tx, context.Context) error) {
 	t.Helper()
 	tx, err := client.Begin(t.Context())
 	for i := 0; err == nil && i < len(stores); i++ {
@@ -122,9 +125,14 @@ func TestEachMemberCountsEachDecisionOnce(t *testing.T) {
 
 		leader := c.Leader()
 		follower := (leader + 1) % 3
-		counts := []string{"\noptcommit_commits_total 5\n", `optcommit_aborts_total{reason="declined"} 1` + "\n", `optcommit_aborts_total{reason="deadline"} 0`}
-		watch(t, c, leader, false).shows("/metrics", append(counts, "\noptcommit_leading 1", "confirmation_seconds_count 5\n")...)
-		watch(t, c, follower, false).shows("/metrics", append(counts, "\noptcommit_leading 0", "confirmation_seconds_count 0\n")...)
+		counts := []string{
+			"\noptcommit_commits_total 5\n", `optcommit_aborts_total{reason="declined"} 1` + "\n",
+			`optcommit_aborts_total{reason="deadline"} 0`,
+		}
+		watch(t, c, leader, false).shows("/metrics", append(counts, "\noptcommit_leading 1",
+			"confirmation_seconds_count 5\n")...)
+		watch(t, c, follower, false).shows("/metrics",
+			append(counts, "\noptcommit_leading 0", "confirmation_seconds_count 0\n")...)
 
 		c.Restart(follower)
 		c.WaitReady()
@@ -178,7 +186,11 @@ func TestThePageNamesBlockersAndKeepsTextAsText(t *testing.T) {
 	var page strings.Builder
 	err := pageTemplate.Execute(&page, view{
 		Status: admin.Status{Members: []admin.Member{{Name: "m1", Problem: "<script>", Applied: 1234567}}},
-		Stuck:  admin.TxnList{Total: 2000, Txns: []admin.Txn{{State: admin.Unapplied, Branches: []admin.Branch{{Participant: "orders", AckOwed: true}}}}},
+		Stuck: admin.TxnList{
+			Total: 2000, Txns: []admin.Txn{
+				{State: admin.Unapplied, Branches: []admin.Branch{{Participant: "orders", AckOwed: true}}},
+			},
+		},
 	})
 	for _, want := range []string{"&lt;script&gt;", "1,234,567", "acknowledgement of orders", "the oldest 1 of 2,000"} {
 		if err != nil || !strings.Contains(page.String(), want) {

@@ -53,7 +53,8 @@ func (m *Monitor) page(w http.ResponseWriter, _ *http.Request) {
 	status := m.config.Member.Report()
 	var page bytes.Buffer
 	err := pageTemplate.Execute(&page, view{
-		Status: status, Problem: m.problem(status), Activity: m.history.activity(), Stuck: m.stuckTxns(), StuckAfter: stuckAfter,
+		Status: status, Problem: m.problem(status), Activity: m.history.activity(),
+		Stuck: m.stuckTxns(), StuckAfter: stuckAfter,
 		Version: m.config.Version, Expiry: m.config.Identity.Claims().NotAfter.UTC(),
 	})
 	if err != nil {
