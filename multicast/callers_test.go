@@ -77,7 +77,9 @@ func TestPeerWithAnothersCertificateIsNotUsed(t *testing.T) {
 		other := transport.NewEndpoint(g.net.Listen(g.addrs[1]), g.identity(certs.RoleMember, "m3"), nil)
 		must(t, other.Listen())
 		defer other.Close()
-		go welcomeAll(t, other, func(h *wire.Hello) *wire.Welcome { return &wire.Welcome{Group: h.Group, Member: h.To} })
+		go welcomeAll(t, other, new(standIn).serve, func(h *wire.Hello) *wire.Welcome {
+			return &wire.Welcome{Group: h.Group, Member: h.To}
+		})
 		time.Sleep(5 * time.Second)
 		if p := g.journals[0].member.Status().Members[1]; !strings.Contains(p.Problem, "the certificate of member m2") {
 			t.Errorf("m1 says of m2: %+v", p)
@@ -85,8 +87,9 @@ func TestPeerWithAnothersCertificateIsNotUsed(t *testing.T) {
 	})
 }
 
-// welcomeAll stands for a server that greets each caller, and then says nothing.
-func welcomeAll(t *testing.T, e *transport.Endpoint, welcome func(*wire.Hello) *wire.Welcome) {
+// welcomeAll greets each caller, whoever it asks for.
+func welcomeAll(t *testing.T, e *transport.Endpoint, serve func(*transport.Stream),
+	welcome func(*wire.Hello) *wire.Welcome) {
 	for {
 		conn, err := e.Accept(t.Context())
 		if err != nil {
@@ -94,6 +97,7 @@ func welcomeAll(t *testing.T, e *transport.Endpoint, welcome func(*wire.Hello) *
 		}
 		if stream, err := conn.Accept(t.Context()); err == nil {
 			_, _ = stream.Greet(func(h *wire.Hello) (*wire.Welcome, error) { return welcome(h), nil })
+			go serve(stream)
 		}
 	}
 }
