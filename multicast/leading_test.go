@@ -95,3 +95,17 @@ func TestFollowerIsNotReadyWhileItLags(t *testing.T) {
 		}
 	})
 }
+
+// If it stood still, no deadline would pass.
+func TestClusterTimeGoesOnUnderANewLeader(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		time.Sleep(10 * time.Second)
+		g.kill(g.leader())
+		leader := g.journals[g.leader()].member
+		before := leader.Status().Now
+		time.Sleep(4 * time.Second)
+		if passed := leader.Status().Now - before; passed < 3*time.Second || passed > 5*time.Second {
+			t.Errorf("in 4 s, cluster time went on by %v", passed)
+		}
+	})
+}
