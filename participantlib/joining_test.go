@@ -19,7 +19,7 @@ func TestReceiptOfAGuestThatFailedAbortsTheTransaction(t *testing.T) {
 		token, err := tx.Token()
 		w.must(err)
 		w.mute(b.addr, w.Addrs()...)
-		guest, err := b.Join(w.ctx, token)
+		guest, err := b.JoinWith(w.ctx, token, participantlib.JoinOptions{})
 		w.must(err)
 		guest.Rollback()
 		_ = tx.AddReceipt(guest.Receipt()) // a caller may overlook this error
@@ -35,7 +35,7 @@ func TestTokenThatThisClusterCannotDecideIsRefused(t *testing.T) {
 		n, cluster := w.node(""), w.Servers[0].Status().Group
 		join := func(id txn.ID) error {
 			raw := wire.Append(nil, &wire.Token{Txn: id[:], Started: 1, Call: 1})
-			_, err := n.Join(w.ctx, "oc1."+base64.RawURLEncoding.EncodeToString(raw))
+			_, err := n.JoinWith(w.ctx, "oc1."+base64.RawURLEncoding.EncodeToString(raw), participantlib.JoinOptions{})
 			return err
 		}
 		w.must(join(txn.NewID(cluster, time.Minute)))

@@ -61,7 +61,7 @@ func (w *world) requireCommit(limit time.Duration, when string) {
 	err := errNoReply
 	if began := time.Now(); !within(limit, func() bool {
 		if p := w.initiator.running(); p != nil {
-			_, err = w.transact(w.ctx, p, w.writeAll(keys...), false)
+			_, err = w.transact(w.ctx, p, w.writeAll(append([]string{secondKey}, keys...)...), false)
 		}
 		return err == nil
 	}) {

@@ -43,13 +43,16 @@ func openStore(t *testing.T, c *participantlib.Client, name string) *kv.Store {
 func TestLimitOfBranchesInATransaction(t *testing.T) {
 	inCluster(t, func(t *testing.T, cluster *testcluster.Cluster) {
 		ctx, c := t.Context(), cluster.Connect()
-		store := openStore(t, c, strings.Repeat("n", participantlib.MaxNameLength))
+		var stores []*kv.Store // with the longest names, for the largest messages
+		for i := range participantlib.MaxBranches + 1 {
+			stores = append(stores, openStore(t, c, fmt.Sprintf("%0*d", participantlib.MaxNameLength, i)))
+		}
 		call := func(tx *participantlib.Tx, i int) error {
 			token, err := tx.Token()
 			must(t, err)
-			guest, err := c.Join(ctx, token)
+			guest, err := c.JoinWith(ctx, token, participantlib.JoinOptions{})
 			must(t, err)
-			_, err = access(ctx, store, guest, step{key: fmt.Sprint(i), write: true})
+			_, err = access(ctx, stores[i], guest, step{key: "k", write: true})
 			must(t, err)
 			return tx.AddReceipt(guest.Receipt())
 		}
@@ -62,7 +65,7 @@ func TestLimitOfBranchesInATransaction(t *testing.T) {
 			return tx
 		}
 		tx := full()
-		refusedAtOnce(t, "limit is 64 branches", func() error { return call(tx, -1) })
+		refusedAtOnce(t, "limit is 64 branches", func() error { return call(tx, participantlib.MaxBranches) })
 		if err := tx.Commit(ctx); !errors.Is(err, participantlib.ErrAborted) {
 			t.Errorf("with a branch left out, Commit returned %v", err)
 		}
@@ -118,7 +121,7 @@ func TestLimitOfTransactionsInFlight(t *testing.T) {
 			must(t, err)
 			token, err := tx.Token()
 			must(t, err)
-			guest, err := small.Join(ctx, token)
+			guest, err := small.JoinWith(ctx, token, participantlib.JoinOptions{})
 			must(t, err)
 			return guest.Err()
 		}

@@ -15,6 +15,9 @@ import (
 // keys are those of each store: few, so that locks are lent all the time.
 var keys = []string{"hot", "x", "y"}
 
+// secondKey is for a second call to a store, since a history lists each key once.
+const secondKey = "again"
+
 var errNoReply = errors.New("the call got no reply")
 
 // step reads a key, and perhaps replaces its value by the transaction's ID.
@@ -75,6 +78,9 @@ func (w *world) client(stop context.Context, from *machine, rng *rand.Rand) {
 		for _, i := range rng.Perm(len(w.stores))[:min(len(w.stores), 1+rng.IntN(4))] {
 			key := keys[max(0, rng.IntN(len(keys)+2)-2)]
 			steps = append(steps, step{w.stores[i], key, !readOnly && rng.IntN(5) > 0})
+		}
+		if rng.IntN(8) == 0 { // a second call to one store, which finds its branch there
+			steps = append(steps, step{steps[0].at, secondKey, !readOnly})
 		}
 		limit := patience
 		if rng.IntN(10) == 0 { // the caller gives up at about the time of the votes
@@ -187,7 +193,7 @@ func (w *world) call(ctx context.Context, from *process, tx *participantlib.Tx, 
 		return "", err
 	}
 	time.Sleep(w.netDelay)
-	guest, err := to.client.Join(ctx, token)
+	guest, err := to.client.JoinWith(ctx, token, participantlib.JoinOptions{})
 	if err != nil {
 		return "", err
 	}

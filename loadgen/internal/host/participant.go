@@ -127,7 +127,7 @@ func (g *Guest) Work(r Request, reply *Reply) (err error) {
 }
 
 func (g *Guest) serve(ctx context.Context, r Request) (Reply, error) {
-	tx, err := g.client.Join(ctx, r.Token)
+	tx, err := g.client.JoinWith(ctx, r.Token, participantlib.JoinOptions{})
 	if err != nil {
 		return Reply{}, err
 	}
