@@ -61,7 +61,7 @@ func readConfig(path string, flags *pflag.FlagSet, pathKeys ...string) error {
 				if slices.Contains(pathKeys, key) && value != "" && !filepath.IsAbs(value) {
 					value = filepath.Join(filepath.Dir(path), value)
 				}
-				err = flags.Lookup(key).Value.Set(value)
+				err = setFlag(flags.Lookup(key), value)
 			}
 			if err != nil {
 				err = fmt.Errorf("%s: %w", key, err)
@@ -75,12 +75,24 @@ func readConfig(path string, flags *pflag.FlagSet, pathKeys ...string) error {
 	return parser.Error()
 }
 
+// setFlag says what a number or a switch should look like, as strconv does not.
+func setFlag(flag *pflag.Flag, value string) error {
+	err := flag.Value.Set(value)
+	want := map[string]string{"int": "a whole number", "bool": "true or false"}[flag.Value.Type()]
+	if err != nil && want != "" {
+		return fmt.Errorf("the value is %q: want %s", value, want)
+	}
+	return err
+}
+
 // syntaxHint names the causes that cannot be seen in an editor.
 func syntaxHint(text []byte, line int) string {
 	lines := strings.Split(string(text), "\n")
 	switch written := lines[max(1, min(line, len(lines)))-1]; {
 	case !utf8.ValidString(written):
 		return "save the file as UTF-8"
+	case strings.HasPrefix(written, "```"):
+		return "the line is a code fence from Markdown: delete it"
 	case strings.ContainsAny(written, "\u00a0\u200b\u3000“”‘’"):
 		return "the line has a curly quote or an unusual space: type it again"
 	}

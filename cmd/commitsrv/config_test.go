@@ -93,7 +93,7 @@ func TestConfigMistakesAreNamedWithTheirLine(t *testing.T) {
 		`retention = 120`:        `line 13: retention: time: missing unit`,
 		`retention = 2m`:         `line 13: `,
 		`retention = ["2m"]`:     `line 13: retention: want text`,
-		`join = "perhaps"`:       `line 13: join: `,
+		`join = "perhaps"`:       `line 13: join: the value is "perhaps": want true or false`,
 		`name = "m3"`:            `line 13: `,
 		`NAME = "m3"`:            `line 13: name is already set on line 2`,
 		`[http]`:                 `line 13: [http]: this file has no sections`,
@@ -108,9 +108,21 @@ func TestConfigMistakesAreNamedWithTheirLine(t *testing.T) {
 	}
 }
 
+func TestAnEmptyFileOrValueIsNamed(t *testing.T) {
+	for text, want := range map[string]string{
+		"": "commitsrv.toml, the environment nor a flag", `max-retained = ""`: `the value is "": want a whole number`,
+	} {
+		_, err := settingsOf("--config", writeConfig(t, t.TempDir(), text))
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v", text, err)
+		}
+	}
+}
+
 func TestInvisibleMistakesAreNamed(t *testing.T) {
 	for line, want := range map[string]string{
 		"# Z\xfcrich": "save the file as UTF-8", "join\u00a0= true": "unusual space", "http = “off”": "curly quote",
+		"```": "code fence",
 	} {
 		_, err := settingsOf("--config", writeConfig(t, t.TempDir(), cleanConfig+line))
 		if err == nil || !strings.Contains(err.Error(), "line 13") || !strings.Contains(err.Error(), want) {

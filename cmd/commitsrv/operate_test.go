@@ -111,7 +111,7 @@ func (c *console) write(key string, home, guest shop) *participantlib.Tx {
 	put(home, tx)
 	token, err := tx.Token()
 	c.must(err)
-	visit, err := guest.client.Join(c.Context(), token)
+	visit, err := guest.client.JoinWith(c.Context(), token, participantlib.JoinOptions{})
 	c.must(err)
 	put(guest, visit)
 	c.must(tx.AddReceipt(visit.Receipt()))

@@ -59,7 +59,9 @@ func (c *serveCmd) complete(flags *pflag.FlagSet) (err error) {
 			missing = append(missing, name)
 		}
 	}
-	if missing != nil {
+	if missing != nil && c.configFile != "" {
+		return fmt.Errorf("set %s: neither %s, the environment nor a flag does", strings.Join(missing, ", "), c.configFile)
+	} else if missing != nil {
 		return fmt.Errorf("set %s, by flag or in the config file (\"commitsrv dev\" needs no set-up)",
 			strings.Join(missing, ", "))
 	}

@@ -36,7 +36,7 @@ func statusTable(t table, s admin.Status) {
 	if s.Recoveries > 0 {
 		t.row("Recoveries", s.Recoveries)
 	}
-	if !s.Leading {
+	if s.Leader == "" { // a leader that only this command cannot reach is no disaster
 		t.row("Best survivor", s.BestSurvivor+", of those that answered")
 	}
 	t.gap()
@@ -96,5 +96,5 @@ func checkOneCluster(s admin.Status) error {
 	if !mixed {
 		return nil
 	}
-	return fmt.Errorf("members of different clusters answered; docs/repair.md says how to join them:%s", lines)
+	return fmt.Errorf("members of different clusters answered; docs/repair.md says what to do:%s", lines)
 }

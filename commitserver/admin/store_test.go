@@ -61,7 +61,7 @@ func (s *store) put(ctx context.Context, home *store, tx *participantlib.Tx, key
 		if token, err = host.Token(); err != nil {
 			return "", err
 		}
-		if tx, err = s.client.Join(ctx, token); err != nil {
+		if tx, err = s.client.JoinWith(ctx, token, participantlib.JoinOptions{}); err != nil {
 			return "", err
 		}
 		defer func() {
