@@ -65,7 +65,7 @@ func ExampleTx_Token() {
 	defer stock.Close()
 
 	reserve := func(token string) (receipt string, err error) { // in the callee
-		guest, err := callee.Join(ctx, token)
+		guest, err := callee.JoinWith(ctx, token, participantlib.JoinOptions{})
 		if err != nil {
 			return "", err
 		}

@@ -2,6 +2,7 @@ package participantlib
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 )
@@ -21,10 +22,12 @@ func (tx *Tx) awaitCluster(ctx context.Context, needed func() bool) {
 	}
 	bounded, cancel := tx.untilDeadline(ctx)
 	defer cancel()
-	if err := c.sender.Ready(bounded); err != nil && ctx.Err() != nil {
-		tx.giveUpWaiting(ctx, fmt.Errorf("%s: %w", err.Error(), ctx.Err()))
-	} else if err != nil {
-		tx.giveUpWaiting(ctx, fmt.Errorf("%s", err.Error())) // it must not pass for the end of the caller's ctx
+	switch err := c.sender.Ready(bounded); {
+	case err == nil:
+	case ctx.Err() == nil && bounded.Err() != nil:
+		tx.giveUpWaiting(ctx, errors.New(err.Error())) // it must not pass for the end of the caller's ctx
+	default:
+		tx.giveUpWaiting(ctx, err)
 	}
 }
 

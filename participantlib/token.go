@@ -102,7 +102,10 @@ func (tx *Tx) Receipt() string {
 		tx.closeList(context.Background())
 		tx.client.unwatch(&tx.watcher)
 	}
-	r := &wire.Receipt{Txn: tx.id[:], Call: tx.path[len(tx.path)-1].Call, BorrowedNothing: !borrowed}
+	// The reply to a call that was turned away says nothing about the data, whatever
+	// the caller makes of it. So the receipt does not vouch for it.
+	turnedAway := tx.failure != nil && tx.phase != rolledBack && len(tx.entries) == 0
+	r := &wire.Receipt{Txn: tx.id[:], Call: tx.path[len(tx.path)-1].Call, BorrowedNothing: !borrowed && !turnedAway}
 	r.Branches, r.Notes = encodeEntries(tx.entries)
 	if abort, ok := errors.AsType[*AbortError](tx.aborted()); ok {
 		split, _ := errors.AsType[splitError](abort.Cause)
@@ -132,7 +135,7 @@ func (tx *Tx) AddReceipt(receipt string) error {
 		return errors.New("the receipt does not answer a token of this transaction handle")
 	}
 	tx.calls[r.Call] = true
-	tx.calleeBorrowed = tx.calleeBorrowed || !r.BorrowedNothing && len(entries) > 0
+	tx.calleeBorrowed = tx.calleeBorrowed || !r.BorrowedNothing && (len(entries) > 0 || r.Failure != 0)
 	if f := tx.failure; f != nil && f.Cause == nil && cause != nil { // the cluster's notice came first
 		tx.failure = &AbortError{ID: f.ID, Reason: f.Reason, Cause: cause}
 	}

@@ -95,7 +95,7 @@ func run(ctx context.Context, out io.Writer, config participantlib.Config, dataD
 			return err
 		}
 		defer store.Close()
-		server := httptest.NewServer(txhttp.Middleware(client, reserve(store)))
+		server := httptest.NewServer(txhttp.Handler(client, reserve(store), txhttp.Options{}))
 		defer server.Close()
 		urls[name] = server.URL
 	}

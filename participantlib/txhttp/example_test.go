@@ -33,7 +33,7 @@ func Example() {
 	defer serviceClient.Close()
 	seats := must(kv.Open(ctx, serviceClient, "seats", filepath.Join(dir, "seats.db"), kv.Options{}))
 	defer seats.Close()
-	server := httptest.NewServer(txhttp.Middleware(serviceClient, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	reserve := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		tx, ok := txhttp.FromContext(r.Context())
 		if !ok {
 			http.Error(w, "this call must be part of a transaction", http.StatusBadRequest)
@@ -46,7 +46,8 @@ func Example() {
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError)
 		}
-	})))
+	})
+	server := httptest.NewServer(txhttp.Handler(serviceClient, reserve, txhttp.Options{}))
 	defer server.Close()
 
 	// The caller.
@@ -58,7 +59,8 @@ func Example() {
 		err := client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
 			id = tx.ID()
 			for _, seat := range []string{"A", "B"} {
-				req := must(http.NewRequestWithContext(txhttp.NewContext(ctx, tx), http.MethodPut, server.URL+"/"+row+seat, nil))
+				url := server.URL + "/" + row + seat
+				req := must(http.NewRequestWithContext(txhttp.NewContext(ctx, tx), http.MethodPut, url, nil))
 				resp, err := caller.Do(req)
 				if err != nil {
 					return err

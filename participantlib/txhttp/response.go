@@ -15,10 +15,10 @@ var errTooLarge = fmt.Errorf("a response within a transaction is limited to %d M
 // heldResponse keeps a response until its receipt can be made.
 type heldResponse struct {
 	w      http.ResponseWriter
-	status int
+	status int         // 0 until it is set
 	header http.Header // as it was when the status was set
 	body   []byte
-	err    error
+	err    error // if set, body is its text, and takes no more
 }
 
 func (h *heldResponse) Header() http.Header { return h.w.Header() }
@@ -35,14 +35,19 @@ func (h *heldResponse) WriteHeader(status int) {
 func (h *heldResponse) Write(p []byte) (int, error) {
 	h.WriteHeader(http.StatusOK)
 	if h.err == nil && len(h.body)+len(p) > maxBody {
-		h.err, h.status, h.body = errTooLarge, http.StatusInternalServerError, []byte(errTooLarge.Error()+"\n")
-		h.header = http.Header{"Content-Type": {"text/plain; charset=utf-8"}}
+		h.fail(errTooLarge)
 	}
 	if h.err != nil {
 		return 0, h.err
 	}
 	h.body = append(h.body, p...)
 	return len(p), nil
+}
+
+// fail replaces the response with a 500, permanently.
+func (h *heldResponse) fail(err error) {
+	h.err, h.status, h.body = err, http.StatusInternalServerError, []byte(err.Error()+"\n")
+	h.header = http.Header{"Content-Type": {"text/plain; charset=utf-8"}, "X-Content-Type-Options": {"nosniff"}}
 }
 
 // Flush keeps http.ResponseController from flushing the writer underneath.

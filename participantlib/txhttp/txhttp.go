@@ -1,5 +1,5 @@
 // Package txhttp carries a transaction across net/http calls. [Transport] sends
-// the token of the transaction in a request's context, and [Middleware] joins it
+// the token of the transaction in a request's context, and [Handler] joins it
 // and returns the receipt. A handler that calls further services with its
 // request's context takes them into the transaction too.
 //
@@ -21,6 +21,8 @@ import (
 const (
 	tokenHeader   = "Optcommit-Token"
 	receiptHeader = "Optcommit-Receipt"
+	// passedOnHeader marks a request from a peer, which is not passed on again.
+	passedOnHeader = "Optcommit-Passed-On"
 )
 
 type contextKey struct{}
@@ -30,7 +32,7 @@ func NewContext(ctx context.Context, tx *participantlib.Tx) context.Context {
 	return context.WithValue(ctx, contextKey{}, tx)
 }
 
-// FromContext returns the transaction that [Middleware] joined, if the request
+// FromContext returns the transaction that [Handler] joined, if the request
 // carried one, or that was given to [NewContext].
 func FromContext(ctx context.Context) (*participantlib.Tx, bool) {
 	tx, ok := ctx.Value(contextKey{}).(*participantlib.Tx)

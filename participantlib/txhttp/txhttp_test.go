@@ -30,7 +30,7 @@ func newService(t *testing.T, cluster *testcluster.Cluster, name string, then ht
 		t.Fatal(err)
 	}
 	s := service{client: client, store: store}
-	server := httptest.NewServer(txhttp.Middleware(client, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	server := httptest.NewServer(txhttp.Handler(client, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if _, ok := txhttp.FromContext(r.Context()); !ok {
 			w.WriteHeader(http.StatusNoContent)
 			return
@@ -40,7 +40,7 @@ func newService(t *testing.T, cluster *testcluster.Cluster, name string, then ht
 			return
 		}
 		then(w, r)
-	})))
+	}), txhttp.Options{}))
 	t.Cleanup(func() {
 		server.Close()
 		_ = store.Close()
