@@ -73,15 +73,40 @@ func TestNewSenderFindsOutThatAPositionIsLost(t *testing.T) {
 		older()
 
 		s, _ = g.dial()
-		if kept.Reign == 0 || !s.Holds(kept) {
-			t.Errorf("the log does not hold %v", kept)
+		if holds, err := s.Holds(kept, 0); kept.Reign == 0 || !holds {
+			t.Errorf("the log does not hold %v: %v", kept, err)
 		}
-		g.await("the sender to stop", func() bool {
-			if s.Holds(lost) {
-				t.Fatalf("the log holds %v", lost)
+		lost.Stamp += time.Hour // the copy may be of any age
+		must(t, send(g.ctx(), s, "probe"))
+		time.Sleep(200 * time.Millisecond)
+		if holds, err := s.Holds(lost, 1); holds || !errors.Is(err, sender.ErrRestored) {
+			t.Errorf("%v: held %v, with %v", lost, holds, err)
+		}
+		must(t, s.Ready(g.ctx())) // another's word stops no sender
+	})
+}
+
+func TestPositionThatIsNewerThanASlowSendersStatusesIsNotLost(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		near, _ := g.dial()
+		far, addr := g.dial()
+		g.net.SetRoute(func(_, to string) (time.Duration, bool) {
+			if to == addr {
+				return 400 * time.Millisecond, false
 			}
-			return errors.Is(s.Err(), sender.ErrRestored)
+			return delay, false
 		})
+		for range 10 {
+			must(t, send(g.ctx(), near, "entry"))
+			time.Sleep(110 * time.Millisecond)
+			p := near.Position()
+			probe := queue(t, far, 1, 1)
+			g.await("the position", func() bool {
+				holds, err := far.Holds(p, probe)
+				must(t, err)
+				return holds
+			})
+		}
 	})
 }
 

@@ -141,3 +141,27 @@ func TestFallingMTUStallsNothing(t *testing.T) {
 		}
 	})
 }
+
+func TestMomentOfPacketLossDoesNotSlowTheNextFailover(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		s, _ := g.dial()
+		leader := g.leader()
+		follower, packets := g.addrs[(leader+1)%3], 0
+		g.drop(func(from, to string) bool { // in the middle of an append
+			if from != g.addrs[leader] || to != follower {
+				return false
+			}
+			packets++
+			return packets > 5
+		})
+		queue(t, s, 1, 12_000)
+		time.Sleep(250 * time.Millisecond)
+		g.drop(func(string, string) bool { return false })
+		time.Sleep(2 * time.Second)
+		g.kill(g.leader())
+		began := time.Now()
+		if g.leader(); time.Since(began) > 1500*time.Millisecond {
+			t.Errorf("the election took %v", time.Since(began))
+		}
+	})
+}

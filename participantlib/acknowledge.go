@@ -18,8 +18,8 @@ const (
 // acknowledge needs Client.mu. What is dropped here or fails later stays owed,
 // and so comes round again.
 func (p *participant) acknowledge(id BranchID) {
-	if len(p.unacked) < 64*txn.MaxRefs {
-		p.unacked = append(p.unacked, id)
+	if len(p.unreported) < 64*txn.MaxRefs {
+		p.unreported = append(p.unreported, id)
 		p.committed.Raise()
 	}
 }
@@ -45,8 +45,8 @@ func (p *participant) report() {
 		case <-p.committed:
 		}
 		c.mu.Lock()
-		ids := p.unacked
-		p.unacked = nil
+		ids := p.unreported
+		p.unreported = nil
 		c.mu.Unlock()
 		for chunk := range slices.Chunk(ids, txn.MaxRefs) {
 			ctx, cancel := context.WithTimeout(p.ctx, storeTimeout)
@@ -66,6 +66,9 @@ func (p *participant) report() {
 // cluster may ask for proof of the commit again.
 func (p *participant) clearMarks(m Marker) {
 	for more := false; more || transport.Sleep(p.closing, markInterval); {
+		if !more && !p.marksDue.Await(p.closing) {
+			return
+		}
 		ctx, cancel := context.WithTimeout(p.closing, storeTimeout)
 		ids, err := m.Marked(ctx, txn.MaxRefs)
 		if ids = p.reportable(ids); err == nil && len(ids) > 0 {

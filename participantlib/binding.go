@@ -50,10 +50,20 @@ func (p *participant) identify(ctx context.Context, label func(context.Context, 
 	return err
 }
 
+func (p *participant) binding() *txn.Command {
+	return &txn.Command{Op: txn.OpBind, Participant: p.name, Store: p.store}
+}
+
 func (p *participant) bind(ctx context.Context) error {
-	err := p.client.deliver(ctx, &txn.Command{Op: txn.OpBind, Participant: p.name, Store: p.store})
+	c := p.client
+	err := c.sender.Ready(ctx)
+	if err == nil {
+		err = c.deliver(ctx, p.binding())
+	}
 	for err == nil {
-		p.askStanding()
+		c.mu.Lock()
+		p.subscribeLocked()
+		c.mu.Unlock()
 		select {
 		case <-ctx.Done():
 			err = ctx.Err()
@@ -79,20 +89,4 @@ func refusal(b wire.Binding) error {
 	default:
 		return fmt.Errorf("the cluster has its limit of participants (%v)", b)
 	}
-}
-
-func (p *participant) askStanding() {
-	p.client.sender.TellLeader(wire.Append(nil, &wire.Query{Participant: p.name, Store: p.store}))
-}
-
-func (p *participant) takeStanding() *wire.Standing {
-	p.client.mu.Lock()
-	defer p.client.mu.Unlock()
-	standing := p.standing
-	p.standing = nil
-	if standing.GetBinding() == wire.Binding_BINDING_RETIRED && p.refusal == nil {
-		p.refusal = refusal(standing.Binding)
-		p.log.Error().Err(p.refusal).Msg("the cluster refuses this store")
-	}
-	return standing
 }

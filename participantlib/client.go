@@ -28,7 +28,7 @@ type Config struct {
 	Identity *certs.Identity
 
 	// Timeout is the time from Begin within which a transaction must commit. It
-	// is also how long locks can outlive an initiator that dies before Commit.
+	// is also how long an initiator that hangs can keep locks.
 	// Default: 10 s; at most [MaxTimeout]. [TxOptions] can set it for one transaction.
 	Timeout time.Duration
 	// MaxInFlight is the number of transactions past which Begin waits. Join
@@ -67,6 +67,7 @@ type Client struct {
 	stop     context.CancelFunc
 	swept    chan struct{} // closed when sweep has returned
 	rejoined transport.Signal
+	sweepDue transport.Signal
 	closing  sync.Once
 	warnings zerolog.Logger // sampled, for what each transaction could cause
 
@@ -74,6 +75,8 @@ type Client struct {
 	txns         map[txn.ID]*state       // each has a branch or a watcher
 	aborted      map[txn.ID]Reason       // heard or requested; kept until the deadline, to refuse late work
 	participants map[string]*participant // from the start of Register to the end of Close
+	initiators   map[uint64]*presence    // those that the last sweep asked about
+	sweepAsleep  bool                    // txns and aborted are empty, and sweep waits for sweepDue
 	lastSent     uint64                  // the number of the last message offered
 	lastStarted  time.Duration           // the age last given to a new transaction
 }
@@ -82,8 +85,9 @@ type Client struct {
 // until ctx ends; after that, the client reconnects by itself.
 func Connect(ctx context.Context, config Config) (*Client, error) {
 	c := &Client{
-		swept: make(chan struct{}), rejoined: transport.NewSignal(), warnings: sampled(config.Logger),
-		txns: map[txn.ID]*state{}, aborted: map[txn.ID]Reason{}, participants: map[string]*participant{},
+		swept: make(chan struct{}), rejoined: transport.NewSignal(), sweepDue: transport.NewSignal(),
+		warnings: sampled(config.Logger),
+		txns:     map[txn.ID]*state{}, aborted: map[txn.ID]Reason{}, participants: map[string]*participant{},
 	}
 	var err error
 	if c.config, err = config.complete(); err != nil {
@@ -168,10 +172,12 @@ var ended = func() context.Context {
 
 // offer multicasts a command unless the sender's window is full. It is for those
 // that a timeout stands in for. It needs c.mu.
-func (c *Client) offer(command *txn.Command) {
-	if seq, err := c.sender.Send(ended, command.Encode()); err == nil {
+func (c *Client) offer(command *txn.Command) (sent bool) {
+	seq, err := c.sender.Send(ended, command.Encode())
+	if err == nil {
 		c.lastSent = seq
 	}
+	return err == nil
 }
 
 // deliver multicasts a command, and waits for its def-delivery.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/multicast/sender"
 )
 
 // Sentinel errors, for errors.Is.
@@ -27,6 +28,10 @@ var (
 	ErrNameTaken = errors.New("the name is taken")
 	// ErrRetired means that an operator has retired the store.
 	ErrRetired = errors.New("the store was retired")
+	// ErrRestored means that the cluster has lost part of its log, as when it is started
+	// from old copies of its directories. It may have forgotten commits, so nothing is
+	// resolved until the true directories are back, or an operator has recovered it.
+	ErrRestored = sender.ErrRestored
 	// ErrBranchElsewhere is the cause of an abort when calls of one transaction
 	// reached two processes of one participant. See [Client.JoinWith].
 	ErrBranchElsewhere = errors.New("the transaction has a branch in another process")
@@ -49,13 +54,14 @@ const (
 	ReasonRequested      = Reason(txn.Requested)      // by Rollback or a cancelled context
 	ReasonDeadline       = Reason(txn.Deadline)       // * it passed, or the first reason is no longer kept
 	ReasonVoteMissing    = Reason(txn.VoteMissing)    // * a vote came too late
-	ReasonProcessGone    = Reason(txn.ProcessGone)    // * a branch's process stopped
+	ReasonProcessGone    = Reason(txn.ProcessGone)    // * the process of a branch or of the initiator stopped
 	ReasonListsDiffer    = Reason(txn.ListsDiffer)    // it was committed twice, with different branches
 	ReasonReceiptMissing = Reason(txn.ReceiptMissing) // a token went out and no receipt came back
 	ReasonWrongStore     = Reason(txn.WrongStore)     // a store was retired, or its name is another's
 	ReasonOverloaded     = Reason(txn.Overloaded)     // * the cluster has its limit of transactions in flight
 	ReasonDeclined       = Reason(txn.Declined)       // by Decline, with its reads confirmed
 	ReasonOperator       = Reason(txn.Operator)       // by an operator
+	ReasonStoreBehind    = Reason(txn.StoreBehind)    // a store has its limit of commits that it has not reported durable
 )
 
 // String returns a label such as "lender_aborted".

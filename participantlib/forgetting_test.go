@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
@@ -22,9 +23,16 @@ type raw struct {
 	notices chan *wire.Notice
 }
 
-func (w *world) raw() *raw {
-	r := &raw{w: w, notices: make(chan *wire.Notice, 1000)}
+func (w *world) raw() *raw { return w.rawWith(w.ClientConfig()) }
+
+func (w *world) operator() *raw {
 	config := w.ClientConfig()
+	config.Identity = w.Identity(certs.RoleAdmin, "operator")
+	return w.rawWith(config)
+}
+
+func (w *world) rawWith(config participantlib.Config) *raw {
+	r := &raw{w: w, notices: make(chan *wire.Notice, 1000)}
 	var err error
 	r.Sender, err = sender.Connect(w.ctx, sender.Config{
 		Members: config.Members, Identity: config.Identity, PacketConn: config.PacketConn,

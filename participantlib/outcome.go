@@ -1,6 +1,7 @@
 package participantlib
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -54,7 +55,9 @@ func (c *Client) inquire(id txn.ID, w *watcher) (stop func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.watch(id, w)
-	c.ask([]txn.ID{id})
+	if c.vetLocked(w.state) {
+		c.ask([]txn.ID{id})
+	}
 	return func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -70,6 +73,7 @@ func (c *Client) await(ctx context.Context, w *watcher) error {
 	for {
 		c.mu.Lock()
 		w.giveUp = giveUp
+		why = cmp.Or(w.state.origin.lost, why)
 		over := why != nil || !w.waiting()
 		if over {
 			why = w.outcome(why)
@@ -81,7 +85,7 @@ func (c *Client) await(ctx context.Context, w *watcher) error {
 		select {
 		case <-w.wake:
 			if time.Now().After(giveUp) {
-				why = errors.New("the cluster has not answered")
+				why = cmp.Or(c.sender.Err(), errors.New("the cluster has not answered"))
 			}
 		case <-ctx.Done():
 			why = ctx.Err()

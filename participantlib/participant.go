@@ -11,7 +11,6 @@ import (
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/names"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/wire"
 )
 
 // closeGrace is how long Close lets calls into the store finish.
@@ -44,18 +43,19 @@ type participant struct {
 	calls      sync.WaitGroup
 	closeOnce  sync.Once
 
-	wake, committed transport.Signal
+	wake, committed, marksDue transport.Signal // for recover, report and clearMarks
 
 	// Guarded by Client.mu.
-	standing *wire.Standing // the latest, until recovery takes it
-	refusal  error          // set, permanently, once the cluster has disowned the store
-	unacked  []BranchID     // committed here, and not yet given to Store.Durable
+	standing   standing
+	restored   error      // set while the cluster's log lacks the origin of a prepared branch
+	refusal    error      // set, permanently, once the cluster has disowned the store
+	unreported []BranchID // committed here, and not yet given to Store.Durable
 }
 
 // Register makes s the participant called name, and starts its recovery, which
 // runs until Close. Several processes may register one store under one name. It
 // fails if the store belongs to another name, and with [ErrOtherCluster],
-// [ErrNameTaken] or [ErrRetired].
+// [ErrNameTaken], [ErrRetired] or [ErrRestored].
 func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (*Participant[W], error) {
 	if err := names.Check(name); err != nil {
 		return nil, fmt.Errorf("participant %w", err)
@@ -63,7 +63,10 @@ func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (
 	if claims := c.config.Identity.Claims(); claims.Role != certs.RoleParticipant || !claims.Allows(name) {
 		return nil, fmt.Errorf("a certificate for %s %q may not act as participant %s", claims.Role, claims.Names, name)
 	}
-	p := &participant{client: c, name: name, backend: s, wake: transport.NewSignal(), committed: transport.NewSignal()}
+	p := &participant{
+		client: c, name: name, backend: s,
+		wake: transport.NewSignal(), committed: transport.NewSignal(), marksDue: transport.NewSignal(),
+	}
 	p.log = sampled(c.config.Logger.With().Str("participant", name).Logger())
 	err := p.enrol() // first, so that no store is labelled for a name that this client has
 	if err == nil {

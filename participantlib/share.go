@@ -60,6 +60,11 @@ func (p *participant) join(ctx context.Context, tx *Tx) (b *Branch, fresh bool, 
 		return nil, false, tx.fail(reason, nil)
 	} else if p.refusal != nil {
 		return nil, false, tx.fail(ReasonWrongStore, fmt.Errorf("participant %s: %w", p.name, p.refusal))
+	} else if p.restored != nil {
+		return nil, false, tx.fail(ReasonRefused, fmt.Errorf("participant %s: %w", p.name, p.restored))
+	} else if p.standing.behind {
+		return nil, false, tx.fail(ReasonStoreBehind, fmt.Errorf(
+			"participant %s has its limit of commits that it has not reported durable: see its log", p.name))
 	} else if p.closing.Err() != nil {
 		return nil, false, tx.fail(ReasonRefused, fmt.Errorf("participant %s is %w", p.name, ErrClosed))
 	}
@@ -95,6 +100,7 @@ func (p *participant) attach(tx *Tx) (b *Branch, fresh bool, err error) {
 		if second && tx.sharing == unchecked {
 			p.client.warnOfSecondBranch(p.name)
 		}
+		p.announceLocked(tx.id.Deadline())
 		b = &Branch{id: BranchID{tx.ID(), nonce}, tx: tx, participant: p, sharing: tx.sharing}
 		b.machine = branch.Machine{Nonce: nonce}
 		b.machine.Enter() // opening is work

@@ -14,10 +14,13 @@ import (
 // a branch or a watcher. All of it is guarded by Client.mu.
 type state struct {
 	id           txn.ID
-	initiator    uint64        // its process, from a token; 0 if that is unknown, or is this process
-	answer       txn.Answer    // the latest, but for opt-commit
-	branches     []*Branch     // oldest first, until the store has finished them
-	watchers     []*watcher    // among them, every handle that is open
+	initiator    uint64     // its process, from a token; 0 if that is unknown, or is this process
+	answer       txn.Answer // the latest, but for opt-commit
+	branches     []*Branch  // oldest first, until the store has finished them
+	watchers     []*watcher // among them, every handle that is open
+	began        time.Time  // when this process first knew of it
+	origin       origin
+	asked        bool          // the sweep has asked about it
 	askAt        time.Time     // when to ask the cluster next, unless the answer is final
 	slot         bool          // it was begun here, and holds one of Client.slots
 	timesInDoubt int           // how often the answer has gone from pending to in doubt
@@ -42,8 +45,10 @@ func (w *watcher) waiting() bool {
 func (c *Client) watch(id txn.ID, w *watcher) {
 	s := c.txns[id]
 	if s == nil {
-		s = &state{id: id, askAt: time.Now().Add(firstAsk)}
+		now := time.Now()
+		s = &state{id: id, began: now, askAt: now.Add(firstAsk), origin: origin{unproved: w.tx == nil}}
 		c.txns[id] = s
+		c.wakeSweepLocked()
 	}
 	w.state, s.watchers = s, append(s.watchers, w)
 }
@@ -103,9 +108,9 @@ func (c *Client) receive(payloads [][]byte) {
 			continue
 		}
 		if p := c.participants[w.GetStanding().GetParticipant()]; p != nil && p.store == w.Standing.Store {
-			p.standing = w.Standing
-			p.wake.Raise()
+			p.hearStandingLocked(w.Standing)
 		}
+		c.hearPresenceLocked(w.Presence)
 		if len(w.Txn) == 0 {
 			continue
 		}
@@ -131,6 +136,7 @@ func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
 	s := c.txns[id]
 	if a.Verdict == txn.Aborted && (s == nil || !s.slot) {
 		c.aborted[id] = Reason(a.Reason)
+		c.wakeSweepLocked()
 	}
 	if s == nil {
 		return lenders

@@ -20,7 +20,7 @@ type Store[W Work] interface {
 
 	// Prepared lists the branches that have a prepare record. It may leave
 	// out those that this process began. It is called a few times a second
-	// for as long as the participant runs.
+	// while any of the participant's processes has work, and otherwise every 7 s.
 	Prepared(ctx context.Context) ([]Prepared, error)
 
 	// Resolve commits or rolls back a branch that this process does not hold.

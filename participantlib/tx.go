@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/internal/branch"
+	"github.com/optcommit/optcommit/internal/history"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/txn"
 )
@@ -86,9 +87,10 @@ func (c *Client) begin(ctx context.Context, o TxOptions, started time.Duration) 
 		}
 	}
 	now, stamp := c.sender.Now()
+	id := txn.NewID(c.cluster, now+timeout).WithOrigin(history.Position(c.sender.Position()))
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	tx := c.newTx(txn.NewID(c.cluster, now+timeout), c.age(now, started))
+	tx := c.newTx(id, c.age(now, started))
 	tx.initiator = uint64(c.process)
 	if err := c.admit(tx, stamp); err != nil {
 		<-c.slots
@@ -98,8 +100,9 @@ func (c *Client) begin(ctx context.Context, o TxOptions, started time.Duration) 
 	return tx, nil
 }
 
-// maxAgeLead is how far an age may lie ahead of the estimate of cluster time.
-const maxAgeLead = 100 * time.Millisecond
+// maxAgeLead is how far an age may lie ahead of the estimate of cluster time. It
+// covers the step back at a failover.
+const maxAgeLead = 2 * time.Second
 
 // age returns the age for an attempt, given that of the last one or 0. The estimate
 // jitters, and ages keep their order through that. But it also runs on through an
@@ -125,6 +128,8 @@ func (c *Client) newTx(id txn.ID, started time.Duration) *Tx {
 func (c *Client) admit(tx *Tx, stamp time.Duration) error {
 	if c.ctx.Err() != nil {
 		return fmt.Errorf("the client is %w", ErrClosed)
+	} else if err := c.sender.Err(); err != nil {
+		return err
 	}
 	if ahead := tx.id.Deadline() - stamp; ahead > txn.MaxAhead {
 		return fmt.Errorf("the deadline is %v past the cluster's last known time, and the timeout limit is %v: "+
@@ -203,6 +208,7 @@ func (tx *Tx) requestAbort(reason Reason, list []txn.Branch) {
 	if tx.guest || tx.calls != nil {
 		if _, known := c.aborted[tx.id]; !known {
 			c.aborted[tx.id] = reason
+			c.wakeSweepLocked()
 		}
 	}
 	if !tx.state.answer.Final() {

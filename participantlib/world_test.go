@@ -32,6 +32,7 @@ type world struct {
 	*testcluster.Cluster
 	t         *testing.T
 	ctx       context.Context
+	net       *testnet.Network
 	mode      locks.Mode
 	timeout   time.Duration // of the transactions of nodes started from now on
 	retention time.Duration // of members started from now on
@@ -44,6 +45,7 @@ func inWorld(t *testing.T, f func(*testing.T, *world)) {
 	synctest.Test(t, func(t *testing.T) {
 		w := &world{t: t, ctx: t.Context(), cuts: map[[2]string]bool{}, retention: 5 * time.Second}
 		n := testnet.New()
+		w.net = n
 		n.SetRoute(func(from, to string) (time.Duration, bool) {
 			w.mu.Lock()
 			defer w.mu.Unlock()
@@ -244,7 +246,7 @@ func (w *world) wantSettled(want string, stores ...*node) {
 		}
 		tx := s.begin()
 		began := time.Now()
-		if err := s.call(tx, s.appending("probe")); err != nil || time.Since(began) > 0 {
+		if err := s.call(tx, s.appending("probe")); err != nil || time.Since(began) > 2*hop { // a round trip ends a rest
 			w.t.Errorf("the key of %s was locked for %v more: %v", s.name, time.Since(began), err)
 		}
 		tx.Rollback()

@@ -98,3 +98,36 @@ func BenchmarkSnapshotOf100000Outcomes(b *testing.B) {
 		}
 	}
 }
+
+// owing returns a machine in which p owes n commits, and q only the last.
+func owing(n int) *Machine {
+	m := New()
+	for i := range n {
+		transact(txn.NewID(1, time.Minute), func(c *txn.Command) {
+			if c.Op == txn.OpVote || c.Participant == "q" && i < n-1 {
+				m.Apply(0, 1, c)
+			}
+		})
+	}
+	return m
+}
+
+func TestWhatOneParticipantOwesIsFoundWithoutLookingAtAnothers(t *testing.T) {
+	m := owing(5000)
+	last := m.Owed("q", 0, txn.MaxRefs)
+	if len(last) != 1 || m.CountOwed("p") != 5000 || len(m.Owed("p", 0, txn.MaxRefs)) != txn.MaxRefs {
+		t.Fatalf("q owes %d, and p %d", len(last), m.CountOwed("p"))
+	}
+	for id := range m.owed.commits {
+		m.owed.commits[id] = nil // whatever walks through these will panic
+	}
+	if len(m.Owed("q", 0, txn.MaxRefs)) != 1 || m.Owed("r", 0, txn.MaxRefs) != nil || m.Dues()["p"].Acks != 5000 {
+		t.Error("the answers have changed")
+	}
+}
+
+func BenchmarkOwedBesideAParticipantThatOwes100000(b *testing.B) {
+	for m := owing(100_000); b.Loop(); {
+		m.Owed("q", 0, txn.MaxRefs)
+	}
+}

@@ -35,7 +35,9 @@ func (e *Endpoint) LookUp(ctx context.Context, addr string) error {
 // Dial connects to the member at addr. It tries every address of a host name, and
 // follows changes to them for as long as it runs.
 func (e *Endpoint) Dial(ctx context.Context, addr string) (*Conn, error) {
-	return e.dial(ctx, addr, func() bool { return true })
+	// Repeated handshakes would fill a path that is slow enough to need a long dial.
+	began := time.Now()
+	return e.dial(ctx, addr, func() bool { return time.Since(began) < 2*quickDial })
 }
 
 // handshake is the result of one attempt at one address.

@@ -65,6 +65,16 @@ func (s Signal) Raise() {
 	}
 }
 
+// Await waits until the signal is raised, and reports false if ctx ended first.
+func (s Signal) Await(ctx context.Context) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-s:
+		return true
+	}
+}
+
 // Sleep waits for d, and reports false if ctx ended first.
 func Sleep(ctx context.Context, d time.Duration) bool {
 	timer := time.NewTimer(d)

@@ -14,7 +14,9 @@ import (
 //
 // The origin takes the first 6 of the 14 random bytes: the reign (12 bits), the time
 // from the entry to the deadline in units of history.Rounding (12 bits), and a
-// checksum of the other 25 bytes (24 bits), which tells it from random ones.
+// checksum of the other 25 bytes (24 bits), which tells it from random ones. One ID
+// in 16 million from the first release seems to have an origin. If its branch is left
+// to recovery, that store takes the cluster for restored until the branch is finished by hand.
 
 const (
 	originAt   = 14
@@ -27,10 +29,13 @@ func (id ID) checksum() [3]byte {
 	return [3]byte{byte(sum >> 16), byte(sum >> 8), byte(sum)}
 }
 
-// WithOrigin returns the ID with an origin, or unchanged if p is none or does not fit.
+// WithOrigin returns the ID with an origin, or with none if p is none or does not fit.
 func (id ID) WithOrigin(p history.Position) ID {
 	offset := (id.Deadline() - p.Stamp + history.Rounding - 1) / history.Rounding
 	if p.Reign == 0 || offset < 0 || offset >= 1<<offsetBits {
+		if id.checksum() == [3]byte(id[checksumAt:]) { // by chance
+			id[checksumAt]++
+		}
 		return id
 	}
 	binary.BigEndian.PutUint32(id[originAt:], (uint32(p.Reign)<<offsetBits|uint32(offset))<<8)

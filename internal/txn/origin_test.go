@@ -33,3 +33,10 @@ func TestIDWithoutAnOriginHasNone(t *testing.T) {
 		}
 	}
 }
+
+func TestRandomBytesThatLookLikeAnOriginAreChanged(t *testing.T) {
+	unlucky := NewID(7, time.Minute).WithOrigin(history.Position{Reign: 1, Stamp: time.Second})
+	if got := unlucky.WithOrigin(history.Position{}).Origin(); got != (history.Position{}) {
+		t.Errorf("it has the origin %v", got)
+	}
+}

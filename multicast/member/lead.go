@@ -95,6 +95,7 @@ func (m *Member[M]) endReignLocked() {
 	m.reign.end()
 	m.reign = nil
 	m.app.Lead(false)
+	m.sessions.announce()
 }
 
 func (m *Member[M]) appended(l *raft.Log) {

@@ -143,6 +143,7 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 	}
 	if down.Status != nil {
 		rejoined = l.takeStatusLocked(down.Status)
+		l.log.delivered = max(l.log.delivered, down.Delivered) // a member writes the status last
 	}
 	if down.Delivered > s.delivered {
 		n := min(down.Delivered-s.delivered, uint64(len(s.window)))
@@ -170,6 +171,9 @@ func (l *link) takeStatusLocked(status *wire.Status) (rejoined bool) {
 	} else if !status.Leading && s.leader == l {
 		s.leader = nil
 		s.seekLocked()
+		for _, other := range s.links {
+			other.wake.Raise() // a resting link then pings, and finds out if its member has restarted
+		}
 	}
 	if status.Roster != nil && s.leader == l {
 		s.followLocked(status.Roster)

@@ -30,28 +30,42 @@ func (s *Sender) Position() Position {
 	return Position(s.seen)
 }
 
-// Holds reports whether a member has shown that its log has p, which some sender
-// once got from [Sender.Position]. If it returns false, ask again later, or see
-// [Sender.Err]: the sender is finding out whether the entry is lost.
-func (s *Sender) Holds(p Position) bool {
+// Holds reports whether a member has shown that its log has p, which some sender once
+// got from [Sender.Position]. If one has shown that p is lost, the error wraps
+// [ErrRestored]. If neither is known yet, ask again later.
+//
+// after is 0, or the number of a message sent since p was known. A log that has that
+// message must have p. Otherwise a loss shows only once cluster time has passed p.
+func (s *Sender) Holds(p Position, after uint64) (holds bool, err error) {
+	if p.Reign == 0 {
+		return true, nil
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, l := range s.links {
-		if l.open && l.log.heeded && l.log.judge(history.Position(p)) == history.Holds {
-			return true
+		if !l.open || !l.log.heeded {
+			continue
+		} else if l.log.history == nil {
+			return true, nil // an earlier release, which can prove nothing
+		}
+		switch l.log.history.Judge(history.Position(p), after != 0 && l.log.delivered >= after) {
+		case history.Holds:
+			return true, nil
+		case history.Lost:
+			err = lostError(l, history.Position(p))
+		case history.Behind:
 		}
 	}
-	if p.Reign != 0 && s.sought.Reign == 0 && s.restored == nil {
-		s.sought = history.Position(p)
-		for _, l := range s.links {
-			l.log.reign = 0 // what it has proved so far came before p was known
-		}
-	}
-	s.stirLocked()
-	return p.Reign == 0
+	return false, err
 }
 
-// Err returns an error that wraps [ErrRestored] for as long as that holds.
+func lostError(l *link, p history.Position) error {
+	return fmt.Errorf("%w The member at %s lacks the entry of cluster time %v",
+		ErrRestored, l.addr, p.Stamp.Round(time.Millisecond))
+}
+
+// Err returns an error that wraps [ErrRestored] while the members lack an entry that
+// this sender has seen.
 func (s *Sender) Err() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -60,13 +74,14 @@ func (s *Sender) Err() error {
 
 // memberLog is what one connection has shown of its member's log.
 type memberLog struct {
-	history *history.History // nil before the first status, and if the member sends none
-	owed    history.Position // the member is not heeded until its log holds this
-	heeded  bool
+	history   *history.History // nil before the first status, and if the member sends none
+	owed      history.Position // the member is not heeded until its log holds this
+	heeded    bool
+	delivered uint64 // the sender's messages that history covers
 
 	// The member led this reign, if not 0, when its clock showed after. Its
-	// entries with later stamps were written when owed and Sender.sought were
-	// already committed, so a true log has those before them.
+	// entries with later stamps were written when owed was already
+	// committed, so a true log has that before them.
 	reign uint16
 	after time.Duration
 }
@@ -109,18 +124,6 @@ func (l *link) vetLocked(status *wire.Status) error {
 		}
 		l.wake.Raise() // its messages may have been held back
 	}
-	switch log.judge(s.sought) {
-	case history.Lost:
-		s.seen = s.sought
-		for _, other := range s.links {
-			other.log.owed, other.log.heeded = s.sought, false
-		}
-		s.sought = history.Position{}
-		return s.loseLocked(l, s.seen)
-	case history.Holds:
-		s.sought = history.Position{}
-	case history.Behind:
-	}
 	if last := log.history.Last(); last.Reign != 0 && last.Stamp > s.seen.Stamp {
 		s.seen = last
 	}
@@ -133,8 +136,7 @@ func (l *link) vetLocked(status *wire.Status) error {
 
 func (s *Sender) loseLocked(l *link, p history.Position) error {
 	if s.restored == nil {
-		s.restored = fmt.Errorf("%w The member at %s lacks the entry of cluster time %v",
-			ErrRestored, l.addr, p.Stamp.Round(time.Millisecond))
+		s.restored = lostError(l, p)
 		s.config.Logger.Error().Err(s.restored).Msg("this client has stopped: stop the cluster, and recover it")
 	}
 	s.heard = time.Time{}

@@ -73,7 +73,6 @@ type Sender struct {
 	heard time.Time     // when a ready member last answered
 
 	seen     history.Position // every member must show this before it is heeded
-	sought   history.Position // asked about by Holds, and not yet judged
 	restored error            // set from the loss of seen until a ready member has it
 
 	busyUntil time.Time     // the links ping until then, even with nothing to do

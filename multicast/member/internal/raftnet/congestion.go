@@ -4,24 +4,41 @@ import (
 	"errors"
 	"net"
 	"os"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
 )
 
-// congestionLasts is well beyond the pauses of a transfer that is losing packets.
-const congestionLasts = 5 * time.Second
+const (
+	// Congestion is remembered for four times as long as it was seen, within these
+	// bounds. A moment of packet loss must not slow down the next failover, and a
+	// transfer that keeps losing packets has long pauses.
+	briefCongestion = 500 * time.Millisecond
+	longCongestion  = 5 * time.Second
+)
 
-// congestion notes when a call last kept moving for a whole election timeout without
-// coming to its end. A dead peer cannot cause that.
-type congestion struct{ at atomic.Pointer[time.Time] }
+// congestion notes when calls have kept moving for a whole election timeout without
+// coming to their end. A dead peer cannot cause that.
+type congestion struct {
+	mu          sync.Mutex
+	first, last time.Time // of notes that were never more than longCongestion apart
+}
 
-func (c *congestion) note() { c.at.Store(new(time.Now())) }
+func (c *congestion) note() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := time.Now()
+	if now.Sub(c.last) > longCongestion {
+		c.first = now
+	}
+	c.last = now
+}
 
 func (c *congestion) recent() bool {
-	at := c.at.Load()
-	return at != nil && time.Since(*at) < congestionLasts
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return time.Since(c.last) < min(briefCongestion+4*c.last.Sub(c.first), longCongestion)
 }
 
 // outgoing is a stream on which this member makes calls.
