@@ -33,6 +33,7 @@ func TestBrokenStoresFail(t *testing.T) {
 		failure string
 	}{
 		dropsWrites:       {commitIsVisibleAtOnce, "a commit is not visible"},
+		endsWithItsCall:   {callsShareABranch, "outlives the call"},
 		writesInPlace:     {rollbackUndoes, "a rollback left its write"},
 		appliesAtPrepare:  {abortAfterPrepareUndoes, "which an aborted one wrote"},
 		takesNoLock:       {noUpdateIsLost, "an update was lost"},

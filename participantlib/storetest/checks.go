@@ -18,6 +18,7 @@ var checks = []struct {
 	run  func(*rig)
 }{
 	{"CommitIsVisibleAtOnce", commitIsVisibleAtOnce},
+	{"CallsShareABranch", callsShareABranch},
 	{"RollbackUndoes", rollbackUndoes},
 	{"EndedBranchRefusesWork", endedBranchRefusesWork},
 	{"AbortAfterPrepareUndoes", abortAfterPrepareUndoes},
@@ -43,6 +44,26 @@ func commitIsVisibleAtOnce(r *rig) {
 		p.expect("a", value, "a commit is not visible")
 		p.expect("b", value, "a commit is not visible")
 	}
+}
+
+// Each call has its own handle, and a context that ends with it, as a request's does.
+func callsShareABranch(r *rig) {
+	p := r.start()
+	p.commit("a", "0")
+	tx, err := r.observer.Begin(r.ctx)
+	r.must(err, "begin")
+	for range 3 {
+		token, err := tx.Token()
+		r.must(err, "make a token")
+		guest, err := p.JoinWith(r.ctx, token, participantlib.JoinOptions{})
+		r.must(err, "join")
+		ctx, cancel := context.WithCancel(r.ctx)
+		err = increment(ctx, p.store, guest, []string{"a"})
+		cancel()
+		r.must(errors.Join(err, tx.AddReceipt(guest.Receipt())), "work in a branch that outlives the call that began it")
+	}
+	r.must(tx.Commit(r.ctx), "commit a branch that outlives the call that began it")
+	p.expect("a", "3", "a call did not see the write of the one before")
 }
 
 func rollbackUndoes(r *rig) {

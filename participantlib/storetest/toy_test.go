@@ -15,6 +15,7 @@ type fault string
 const (
 	sound             fault = ""
 	dropsWrites       fault = "commit stores nothing"
+	endsWithItsCall   fault = "a branch ends with the context of Begin"
 	writesInPlace     fault = "rollback undoes nothing"
 	appliesAtPrepare  fault = "prepare applies the writes"
 	takesNoLock       fault = "branches take no lock"
@@ -105,7 +106,7 @@ func (s *toy) Begin(ctx context.Context, b *participantlib.Branch) (*toyWork, er
 			return nil, ctx.Err()
 		}
 	}
-	return &toyWork{s, b, writes{}}, nil
+	return &toyWork{s, b, writes{}, ctx.Err}, nil
 }
 
 func (s *toy) Prepared(context.Context) (found []participantlib.Prepared, _ error) {
@@ -158,8 +159,9 @@ func (s *toy) finish(id participantlib.BranchID, commit bool) {
 
 type toyWork struct {
 	*toy
-	branch *participantlib.Branch
-	writes writes
+	branch  *participantlib.Branch
+	writes  writes
+	callErr func() error // of the context that Begin was given
 }
 
 func (w *toyWork) Prepare(context.Context) (participantlib.Vote, error) {
@@ -189,6 +191,9 @@ func (t toyTable) work(ctx context.Context, tx *participantlib.Tx, f func(*toyWo
 	w, err := t.Join(ctx, tx)
 	if err != nil {
 		return err
+	}
+	if w.fault == endsWithItsCall && w.callErr() != nil {
+		return w.branch.Fail(w.callErr())
 	}
 	if err := w.branch.Enter(); err != nil {
 		return err
