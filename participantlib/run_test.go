@@ -7,6 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/multicast/sender"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
@@ -161,5 +164,18 @@ func TestRefusalsOfAStoreHaveSentinels(t *testing.T) {
 		_, err = participantlib.Register[slowStore](w.ctx, app.Client, "b",
 			labelled{label: "optcommit/1 cluster=0000000000000001 store=0000000000000001 participant=b"})
 		wantIs(t, err, participantlib.ErrOtherCluster)
+
+		w.must(a.store.Close())
+		config := w.ClientConfig()
+		operator, err := sender.Connect(w.ctx, sender.Config{
+			Members: config.Members, PacketConn: config.PacketConn, Identity: w.Identity(certs.RoleAdmin, "operator"),
+		})
+		w.must(err)
+		defer operator.Close()
+		seq, err := operator.Send(w.ctx, (&txn.Command{Op: txn.OpRetire, Participant: "a"}).Encode())
+		w.must(errors.Join(err, operator.Wait(w.ctx, seq)))
+		err = app.open("a", a.path)
+		wantIs(t, err, participantlib.ErrRetired)
+		wantIs(t, err, participantlib.ErrClosed)
 	})
 }

@@ -41,7 +41,8 @@ func (c *clients) faults() (all []*message) {
 		}
 		if n := len(in.reads); c.plan.large && n > 0 {
 			op := c.plan.txns[t].ops[n-1]
-			all = append(all, &message{kind: lateCall, to: process(firstStore+op.store, 0), txn: t, op: op})
+			all = append(all, &message{kind: lateCall, to: process(firstStore+op.store, 0), txn: t, op: op},
+				&message{kind: lostTry, to: process(firstStore+op.store, 0), txn: t})
 		}
 	}
 	return all
@@ -69,7 +70,7 @@ func (c *clients) handle(m *message, out *outbox) {
 		op := c.plan.txns[t].ops[len(in.reads)]
 		request := message{kind: call, to: process(firstStore+op.store, 0), txn: t, op: op}
 		for _, b := range in.list {
-			if b.Participant == storeName(op.store) {
+			if b.Participant == storeName(op.store) && !isTally(b) {
 				request.nonce = b.Nonce
 			}
 		}
@@ -96,8 +97,13 @@ func (c *clients) receipt(t int, m *message, out *outbox) {
 		c.hear(t, txn.Answer{Verdict: txn.Aborted})
 		return
 	}
-	if txn.Find(in.list, m.nonce) < 0 {
-		in.list = append(slices.Clip(in.list), txn.Branch{Participant: storeName(p.ops[len(in.reads)].store), Nonce: m.nonce, Process: m.from})
+	entry := txn.Branch{Participant: storeName(p.ops[len(in.reads)].store), Nonce: m.nonce, Process: m.from}
+	in.list = slices.Clone(in.list)
+	sum := slices.IndexFunc(in.list, func(b txn.Branch) bool { return b.Process == entry.Process && isTally(b) })
+	if sum >= 0 && isTally(entry) {
+		in.list[sum].Nonce += entry.Nonce
+	} else {
+		in.list = append(in.list, entry)
 	}
 	in.calling, in.reads = false, append(slices.Clip(in.reads), m.value)
 	if in.submitted = len(in.reads) == len(p.ops); !in.submitted {

@@ -23,7 +23,7 @@
 //
 //   - At every step: an outcome never changes; an opt-commit is right unless the
 //     leader changed; lenders are applied first; replicas are equal, also after a
-//     snapshot is restored.
+//     snapshot is restored; no shared branch commits with an unlisted visit.
 //   - Once the timers have run out: every branch at a live store has ended,
 //     whoever else is dead. A path that never gets there fails too.
 //   - At the end: the disks hold exactly the committed writes, clients were told

@@ -16,6 +16,8 @@ const (
 	owed    kind = "owed"
 	// A second copy of a call. It opens a branch that no list will have.
 	lateCall kind = "late call"
+	// A visit that shares the branch, and whose receipt nobody adds.
+	lostTry kind = "lost try"
 
 	// These arrive at once. Their senders choose the moment.
 	call    kind = "call"
@@ -91,10 +93,11 @@ func (m *message) String() string {
 			c.Op, m.from, c.Branches, c.Nonce, c.Wrote, c.Lends, c.DryRun, noncesOf(c.Refs), c.Reason)
 	case notice:
 		n := m.notice
-		return s + fmt.Sprintf(" %s %v %v prepare=%v dry=%t declined=%t", letter(index(n.Txn)), n.Verdict, n.Nonces, n.Prepare, n.DryRun, n.Reason == txn.Declined)
+		return s + fmt.Sprintf(" %s %v %v prepare=%v dry=%t declined=%t",
+			letter(index(n.Txn)), n.Verdict, n.Nonces, n.Prepare, n.DryRun, n.Reason == txn.Declined)
 	case owed, query:
 		return s + fmt.Sprintf(" from %d %v", m.from, noncesOf(m.refs))
-	case proceed, die:
+	case proceed, die, lostTry:
 		return s + " " + letter(m.txn)
 	case call, lateCall:
 		return s + fmt.Sprintf(" %s %+v nonce=%d", letter(m.txn), m.op, m.nonce)

@@ -76,7 +76,7 @@ func newRun(seed uint64, trace *strings.Builder) *run {
 		c.own = c.moves()
 		return c, out
 	})
-	for _, k := range []kind{command, notice, owed, lateCall, proceed, wound, syncDisk, defDeliver, follow, failover} {
+	for _, k := range []kind{command, notice, owed, lateCall, lostTry, proceed, wound, syncDisk, defDeliver, follow, failover} {
 		r.pace[k] = 8 << r.rng.IntN(5)
 	}
 	r.slow, r.faults = r.rng.IntN(2*len(r.nodes)), r.rng.IntN(16)

@@ -44,6 +44,8 @@ type work struct {
 	branch.Machine
 	op                        op
 	calling, late             bool
+	share                     uint64 // of the visit that is running; 0 for the one that opened the branch
+	unreceipted               bool   // it has the work of a visit whose receipt is never added
 	list                      []txn.Branch
 	dryRun                    bool
 	after                     []uint64
@@ -60,6 +62,13 @@ func (s *store) process() txn.Process { return process(firstStore+s.index, s.lif
 func (s *store) find(nonce uint64) *work {
 	if i := slices.IndexFunc(s.branches, func(w *work) bool { return w.Nonce == nonce }); i >= 0 {
 		return s.branches[i]
+	}
+	return nil
+}
+
+func (s *store) machine(nonce uint64) *branch.Machine {
+	if w := s.find(nonce); w != nil {
+		return &w.Machine
 	}
 	return nil
 }
@@ -100,6 +109,10 @@ func (s *store) handle(m *message, out *outbox) {
 	case s.down:
 	case m.kind == call || m.kind == lateCall:
 		s.call(m, out)
+	case m.kind == lostTry:
+		if w := s.find(s.nonce(m.txn)); w != nil && !w.unreceipted && !w.recovered {
+			w.unreceipted = w.Share(lostShare)
+		}
 	case m.kind == poll:
 		s.poll(m.at, out)
 	case m.to != s.process(): // for an earlier life
@@ -138,8 +151,18 @@ func (s *store) handle(m *message, out *outbox) {
 	s.report(out)
 }
 
+// Shares are random in the product. These too add up to no nonce, and to no other sum.
+const (
+	shareShift = 20
+	lostShare  = 1 << 50
+)
+
+func isTally(entry txn.Branch) bool { return entry.Nonce >= 1<<shareShift }
+
+func (s *store) nonce(t int) uint64 { return uint64(1000*(t+1) + 100*s.index + 2*s.life) }
+
 func (s *store) call(m *message, out *outbox) {
-	nonce := uint64(1000*(m.txn+1) + 100*s.index + 2*s.life)
+	nonce := s.nonce(m.txn)
 	if m.kind == lateCall {
 		nonce++
 	}
@@ -157,6 +180,9 @@ func (s *store) call(m *message, out *outbox) {
 		s.add(w)
 	} else if w.late {
 		return
+	} else {
+		w.share = nonce << shareShift
+		w.Share(w.share)
 	}
 	if !w.Enter() {
 		violate("branch %d was closed before its work was over", nonce)
@@ -193,16 +219,17 @@ func (s *store) reply(w *work, read string, failed bool, out *outbox) {
 	w.Leave()
 	w.calling, w.op = false, op{}
 	if t := txnOf(w.Nonce); !w.late {
-		out.send(message{kind: receipt, from: s.process(), to: process(clientsNode, t), txn: t, nonce: w.Nonce, value: read, failed: failed})
+		out.send(message{
+			kind: receipt, from: s.process(), to: process(clientsNode, t), txn: t,
+			nonce: cmp.Or(w.share, w.Nonce), value: read, failed: failed,
+		})
 	}
 }
 
 func (s *store) prepare(n txn.Notice, out *outbox) {
-	for _, b := range n.Prepare {
-		if b.Process == s.process() && s.find(b.Nonce) == nil {
-			out.multicast(s.process(), txn.Command{Op: txn.OpAbort, Txn: n.Txn, Reason: anyReason, Branches: n.Prepare})
-			return
-		}
+	if !branch.Accounted(n.Prepare, s.process(), s.machine) {
+		out.multicast(s.process(), txn.Command{Op: txn.OpAbort, Txn: n.Txn, Reason: anyReason, Branches: n.Prepare})
+		return
 	}
 	for _, w := range s.branches {
 		if txnOf(w.Nonce) == index(n.Txn) && w.State == branch.Working {
@@ -238,18 +265,27 @@ func (s *store) prepared(w *work, ok bool, out *outbox) {
 func (s *store) act(w *work, actions branch.Actions, out *outbox) {
 	id := s.plan.id(txnOf(w.Nonce))
 	if actions&branch.StartPrepare != 0 {
+		if w.dryRun {
+			s.table.ForbidLending(w.Nonce)
+		}
 		must(s.table.Prepare(w.Nonce))
 	}
 	if actions&branch.VoteYes != 0 {
 		vote := txn.Command{
-			Op: txn.OpVote, Txn: id, Branches: w.list, DryRun: w.dryRun, Participant: storeName(s.index), Store: uint64(s.index),
-			Nonce: w.Nonce, Wrote: s.memory.has(w.Nonce), Lends: s.lends(),
+			Op: txn.OpVote, Txn: id, Branches: w.list, DryRun: w.dryRun, Participant: storeName(s.index),
+			Store: uint64(s.index), Nonce: w.Nonce, Wrote: s.memory.has(w.Nonce), Lends: s.lends(),
 		}
 		for _, lender := range w.after {
 			vote.Refs = append(vote.Refs, s.plan.ref(lender))
 		}
 		w.after = nil
 		out.multicast(s.process(), vote)
+		for _, entry := range w.list {
+			if entry.Process == s.process() && isTally(entry) {
+				vote.Nonce, vote.Wrote, vote.Lends, vote.Refs = entry.Nonce, false, false, nil
+				out.multicast(s.process(), vote)
+			}
+		}
 	}
 	if actions&branch.RequestAbort != 0 {
 		out.multicast(s.process(), txn.Command{Op: txn.OpAbort, Txn: id, Reason: anyReason, Branches: w.list})
@@ -271,6 +307,9 @@ func (s *store) act(w *work, actions branch.Actions, out *outbox) {
 }
 
 func (s *store) finish(w *work, commit bool) {
+	if commit && w.unreceipted {
+		violate("atomic: branch %d commits the work of a call whose receipt was not added", w.Nonce)
+	}
 	if w.ended = true; commit {
 		must(s.table.Commit(w.Nonce))
 	} else {
