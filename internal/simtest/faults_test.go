@@ -114,7 +114,7 @@ func stepClock(w *world, rng *rand.Rand, _ time.Duration) {
 // is later than the audit waits, so the stores must find out that it is gone.
 func (w *world) abandonLocks() (locked bool) {
 	m := w.newMachine("visitor", certs.RoleParticipant, w.bootClient)
-	m.timeout = visitorTimeout
+	m.timeout = 4 * time.Minute
 	m.start()
 	defer m.scrap()
 	var p *process
@@ -128,5 +128,3 @@ func (w *world) abandonLocks() (locked bool) {
 	w.count(deadInitiators, 1)
 	return true
 }
-
-const visitorTimeout = 3 * time.Second

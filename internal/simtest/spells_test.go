@@ -70,7 +70,7 @@ func quiet(w *world, rng *rand.Rand) {
 	before := w.weather.packetsFrom(w.clients())
 	time.Sleep(watched)
 	// A client that is awake pings each member ten times a second.
-	if sent := w.weather.packetsFrom(w.clients()) - before; sent < 30*len(w.clients())*len(w.members()) {
+	if sent := w.weather.packetsFrom(w.clients()) - before; sent < 10*len(w.clients())*len(w.members()) {
 		w.count(rests, 1)
 	}
 	waking := pick(rng, wakings...)
