@@ -3,9 +3,11 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -33,6 +35,10 @@ func readBugs(dir string) (bugs []*bug, err error) {
 	if err != nil {
 		return nil, err
 	}
+	packages, err := listPackages()
+	if err != nil {
+		return nil, err
+	}
 	for _, list := range lists {
 		text, err := os.ReadFile(list)
 		if err != nil {
@@ -43,6 +49,9 @@ func readBugs(dir string) (bugs []*bug, err error) {
 				continue
 			}
 			b, err := parseBug(paragraph)
+			if err == nil {
+				err = errors.Join(packages.locate(&b.dir), packages.locate(&b.test.dir))
+			}
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w, in:\n%s", list, err, paragraph)
 			}
@@ -51,6 +60,33 @@ func readBugs(dir string) (bugs []*bug, err error) {
 		}
 	}
 	return bugs, nil
+}
+
+// packageDirs are the directories of the module's packages.
+type packageDirs []string
+
+func listPackages() (dirs packageDirs, err error) {
+	err = filepath.WalkDir(".", func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && (entry.Name() == "testdata" || entry.Name() == ".git") {
+			return fs.SkipDir
+		} else if dir := filepath.Dir(path); filepath.Ext(path) == ".go" && !slices.Contains(dirs, dir) {
+			dirs = append(dirs, dir)
+		}
+		return err
+	})
+	return dirs, err
+}
+
+// locate replaces the end of a package's path by all of it, so that the lists stay
+// right when packages move.
+func (dirs packageDirs) locate(name *string) error {
+	found := slices.DeleteFunc(slices.Clone(dirs), func(dir string) bool { return !strings.HasSuffix("/"+dir, "/"+*name) })
+	if len(found) == 1 {
+		*name = found[0]
+	} else if *name != "" {
+		return fmt.Errorf("%q must name one package, and names %q", *name, found)
+	}
+	return nil
 }
 
 var (
