@@ -17,7 +17,7 @@ import (
 // mariaDBIdleLimits that is not zero takes the place of wait_timeout.
 var (
 	lockLimits        = []string{"innodb_lock_wait_timeout", "lock_wait_timeout"}
-	idleLimits        = []string{"wait_timeout", "net_read_timeout", "net_write_timeout"}
+	idleLimits        = []string{"wait_timeout", "net_write_timeout"}
 	mariaDBIdleLimits = []string{
 		"idle_transaction_timeout", "idle_readonly_transaction_timeout", "idle_write_transaction_timeout",
 	}
@@ -27,7 +27,7 @@ var (
 const maxUnusable = 64
 
 // limitSQL returns the formats of two statements, whose first argument is a fence.
-// enter takes it, and sets the limits on locks and on silence to the next two.
+// enter takes it, and sets the limits on locks, on silence and on one read to the next three.
 // No setting ends with a transaction, so the old values wait in user variables for leave.
 func limitSQL(locks, idle []string) (enter, leave string) {
 	var save, set, restore []string
@@ -40,6 +40,7 @@ func limitSQL(locks, idle []string) (enter, leave string) {
 	}
 	add(locks, "%[2]s")
 	add(idle, "%[3]s")
+	add([]string{"net_read_timeout"}, "%[4]s")
 	enter = "SET @optcommit_fence = GET_LOCK(%[1]s, 0), " + strings.Join(save, ", ")
 	return enter + ", SESSION " + strings.Join(set, ", "),
 		"SET @optcommit_fence = RELEASE_LOCK(%s), SESSION " + strings.Join(restore, ", ")
@@ -78,7 +79,9 @@ func (db *database) Begin(
 
 func (s *session) start(ctx context.Context, mode sqlstore.Mode, idle time.Duration) error {
 	lockLimit, idleLimit := sqlstore.RoundUp(s.db.LockTimeout, time.Second), sqlstore.RoundUp(idle, time.Second)
-	if err := s.run(ctx, fmt.Sprintf(s.db.enter, fence(s.name), lockLimit, idleLimit)); err != nil {
+	// After LOAD DATA has timed out on a read, it reads once more for the rest of the file.
+	readLimit := sqlstore.RoundUp((idle-time.Second)/2, time.Second)
+	if err := s.run(ctx, fmt.Sprintf(s.db.enter, fence(s.name), lockLimit, idleLimit, readLimit)); err != nil {
 		return err
 	}
 	begin := []string{"XA START " + xid(s.name)}
@@ -116,6 +119,8 @@ func (s *session) Lost(result error) error {
 }
 
 func (s *session) ReadOnly() bool { return s.readOnly }
+
+func (s *session) NeededFor() time.Duration { return 0 }
 
 func (s *session) Prepare(ctx context.Context) error {
 	if !s.readOnly {

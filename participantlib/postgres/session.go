@@ -29,11 +29,11 @@ type session struct {
 	overdue    time.Time          // when others may end the session
 	endBatch   context.CancelFunc // frees the context of the first statement, if set
 
-	begun, fenced bool // the two steps of enter; fenced implies begun
-	readOnly      bool // known once fenced
-	watched       bool // watch has been called
-	changed       bool // the application has sent a SET that outlives the transaction
-	prepared      bool
+	begun, fenced       bool // the two steps of enter; fenced implies begun
+	readOnly            bool // known once fenced
+	watched             bool // watch has been called
+	changed             bool // the application has sent a SET that outlives the transaction
+	prepared, committed bool
 }
 
 func (db *database) Begin(
@@ -61,6 +61,14 @@ func (s *session) Lost(result error) error {
 }
 
 func (s *session) ReadOnly() bool { return s.readOnly }
+
+// NeededFor covers the empty transaction that Prepare opens, until the server ends it.
+func (s *session) NeededFor() time.Duration {
+	if s.db.multiplexed && s.prepared {
+		return time.Until(s.overdue)
+	}
+	return 0
+}
 
 func (s *session) Prepare(ctx context.Context) error {
 	if err := s.enter(ctx, nil); err != nil {
@@ -126,9 +134,7 @@ func (s *session) Finish(ctx context.Context, commit bool) error {
 	case open:
 		_, err = exchange(ctx, conn, "ROLLBACK")
 	}
-	if s.prepared && s.changed && !commit {
-		hangUp(conn) // A plain rollback would have undone the SET, but PREPARE has kept it.
-	}
+	s.committed = commit
 	return err
 }
 
@@ -138,7 +144,11 @@ func (s *session) Release(bool) {
 	if s.endBatch != nil {
 		s.endBatch()
 	}
-	if s.conn != nil {
-		s.conn.Release()
+	if s.conn == nil {
+		return
 	}
+	if s.changed && s.prepared && !s.committed {
+		hangUp(s.conn.Conn().PgConn()) // A plain rollback would have undone the SET, but PREPARE has kept it.
+	}
+	s.conn.Release()
 }

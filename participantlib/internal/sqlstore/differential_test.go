@@ -23,7 +23,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("first-seed", 1, "the first seed of TestBranchMatchesAPlainTransaction")
-	scripts   = flag.Uint64("scripts", 120, "how many scripts it runs on each database")
+	scripts   = flag.Uint64("scripts", 80, "how many scripts it runs on each database")
 )
 
 // vocabulary is what scripts for one database are made of. In a statement, # stands

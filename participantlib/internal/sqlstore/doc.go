@@ -4,9 +4,13 @@
 //
 // A branch pins one connection of the application's pool, its session, from
 // Join until the outcome. It is finished on that session, so the ordinary path
-// waits for no connection. Everything else runs on a few connections of the
-// adapter's own: the application's pool may be full of statements that wait for
-// the very rows which finishing would free.
+// waits for no connection. If the outcome is late, the session is given up.
+// Everything else runs on a few connections of the adapter's own: the application's
+// pool may be full of statements that wait for the very rows which finishing would free.
+//
+// A session's state is never assumed: the server, the role, the pool, a pooler or
+// the last user may each have changed it. docs/databases.md lists what is set,
+// checked or refused.
 //
 // Three things that a database says cannot be taken at face value.
 //

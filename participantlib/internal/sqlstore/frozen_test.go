@@ -6,12 +6,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	driver "github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/optcommit/optcommit/internal/dbserver"
@@ -48,7 +50,7 @@ func haltingPool(db *sqlurl.Database, halt chan<- struct{}) (*sqlurl.Database, e
 // haltMidway locks a row, gets halfway through a statement, and prints the transaction's ID.
 func haltMidway(ctx context.Context, c *participantlib.Client, db *sqlurl.Database, at stage, halt chan struct{}) error {
 	var join func(*participantlib.Tx) error
-	if at == midCopy {
+	if at == midCopy && db.Postgres != nil {
 		store, err := postgres.Open(ctx, c, participant, db.Postgres, postgres.Options{})
 		if err != nil {
 			return err
@@ -59,14 +61,19 @@ func haltMidway(ctx context.Context, c *participantlib.Client, db *sqlurl.Databa
 		if err != nil {
 			return err
 		}
+		statement := "SELECT length($1)" // In exec mode, the argument follows the statement in one write.
+		args := []any{strings.Repeat("x", 2*largeWrite)}
+		if at == midCopy {
+			driver.RegisterReaderHandler("rows", func() io.Reader { close(halt); select {} })
+			statement, args = "LOAD DATA LOCAL INFILE 'Reader::rows' INTO TABLE accounts", nil
+		}
 		join = func(tx *participantlib.Tx) error {
 			b, err := store.Join(ctx, tx)
-			if err != nil {
-				return err
+			if err == nil {
+				_, err = b.Exec(ctx, payOne)
 			}
-			_, err = b.Exec(ctx, "UPDATE accounts SET balance = 1 WHERE id = 1")
-			if err == nil { // A large argument comes after the start of the statement.
-				_, err = b.Exec(ctx, db.Rebind("SELECT length(?)"), strings.Repeat("x", 2*largeWrite))
+			if err == nil {
+				_, err = b.Exec(ctx, statement, args...)
 			}
 			return err
 		}
@@ -122,18 +129,18 @@ func (r *rig) awaitFreeRows() {
 }
 
 func TestServerFreesTheRowsOfAClientFrozenInACopy(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, dbtest.Database(t, dbserver.Postgres))
-	r.freeze(victim{Stage: midCopy})
-	r.awaitFreeRows()
-}
-
-func TestRowsOfAClientFrozenWhileItSendsAStatementAreFreed(t *testing.T) {
 	onBoth(t, func(r *rig) {
-		r.freeze(victim{Stage: midStatement, URL: r.url + r.pick("", "?net_read_timeout=600")})
-		r.start()
+		r.freeze(victim{Stage: midCopy, URL: r.url + r.pick("", "?net_read_timeout=600")})
 		r.awaitFreeRows()
 	})
+}
+
+func TestSiblingFreesTheRowsOfAClientFrozenWhileItSendsAStatement(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, dbtest.Database(t, dbserver.Postgres))
+	r.freeze(victim{Stage: midStatement, URL: r.url + "&default_query_exec_mode=exec"})
+	r.start()
+	r.awaitFreeRows()
 }
 
 func TestSessionsIdleLimitsDoNotProlongAFrozenBranch(t *testing.T) {

@@ -153,6 +153,9 @@ func TestConnectionsLeaveAMariaDBThatBecameReadOnly(t *testing.T) {
 	eventually(t, "the rows are free", after.unlocked)
 	must(t, a.WaitApplied(after.ctx, id))
 	eventually(t, "the pool has moved too", func() bool { return a.transact(payOne) == nil })
+	eventually(t, "no connection is left on the old server", func() bool {
+		return before.number("SELECT count(*) FROM information_schema.processlist WHERE user = 'app'") == 0
+	})
 	after.expectTotal(2)
 }
 

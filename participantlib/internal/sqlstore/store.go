@@ -31,46 +31,11 @@ const (
 	maxMarks = 500
 )
 
-// ErrHeld says that a branch cannot be finished from another connection yet.
-var ErrHeld = errors.New("the branch is still held by a database session")
-
-// ErrRelabelled says that the connection leads to another store than at Open.
-var ErrRelabelled = errors.New("the label table has lost this store's label: the database was wiped or replaced")
-
-// Database is an adapter's SQL. Only Begin uses the application's pool.
-type Database[S Session] interface {
-	// Label implements [participantlib.Store.Label].
-	Label(ctx context.Context, proposed string) (string, error)
-	// Begin opens a transaction that holds the branch's fence. The server must
-	// end the session once it has been silent for idle.
-	Begin(ctx context.Context, id participantlib.BranchID, mode Mode, idle time.Duration) (S, error)
-	// Prepared lists names of prepared transactions, foreign ones or not.
-	Prepared(ctx context.Context) ([]string, error)
-	// Finish commits or rolls back a branch. It returns nil if the branch is
-	// not prepared and never can be, and [ErrHeld] if it is too early to tell.
-	Finish(ctx context.Context, id participantlib.BranchID, commit bool) error
-	// Evict ends the session that holds the branch's fence, if any does.
-	Evict(ctx context.Context, id participantlib.BranchID) error
-	// Marks returns up to limit marks that are durably committed, out of among
-	// unless that is nil.
-	Marks(ctx context.Context, among []string, limit int) ([]string, error)
-	// Unmark deletes marks.
-	Unmark(ctx context.Context, marks []string) error
-	// Conflict reports whether a failure is one that the library should retry.
-	Conflict(f Failure) bool
-}
-
-// Failure is a statement that failed.
-type Failure struct {
-	Err     error
-	SQL     string
-	Elapsed time.Duration
-}
-
 // Store implements [participantlib.Store] and [participantlib.Marker].
 type Store[S Session] struct {
 	db       Database[S]
 	settings Settings
+	labelled bool // Label has been called; only Register reads it
 
 	mu        sync.Mutex
 	heldSince map[participantlib.BranchID]time.Time
@@ -82,11 +47,21 @@ func Register[S Session](
 	ctx context.Context, c *participantlib.Client, db Database[S], settings Settings,
 ) (*participantlib.Participant[*Work[S]], error) {
 	s := &Store[S]{db: db, settings: settings, heldSince: map[participantlib.BranchID]time.Time{}}
-	return participantlib.Register(ctx, c, settings.Participant, s)
+	p, err := participantlib.Register(ctx, c, settings.Participant, s)
+	if !s.labelled || !errors.Is(err, participantlib.ErrNameTaken) {
+		return p, err
+	}
+	// The cluster has refused this label, so no process can be using it.
+	err = fmt.Errorf("the participant's label is not in %s: %w", db.Place(), err)
+	if undoErr := db.Unlabel(ctx); undoErr != nil {
+		return nil, fmt.Errorf("%w; the new label could not be removed: %w", err, undoErr)
+	}
+	return nil, err
 }
 
 // Label implements [participantlib.Store].
 func (s *Store[S]) Label(ctx context.Context, proposed string) (string, error) {
+	s.labelled = true
 	return s.db.Label(ctx, proposed)
 }
 

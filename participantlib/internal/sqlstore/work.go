@@ -14,6 +14,10 @@ import (
 // Interrupting it costs the connection, and it is usually about to end.
 const prepareGrace = time.Second
 
+// parkAfter is how long a branch that has voted keeps its connection. An outcome
+// that takes longer may take minutes, and the application needs its pool meanwhile.
+const parkAfter = 3 * time.Second
+
 // Session is the connection that a branch has pinned. Its calls never overlap.
 type Session interface {
 	// Lost is given the result of the application's last statement. It returns an
@@ -24,6 +28,8 @@ type Session interface {
 	Prepare(ctx context.Context) error
 	// ReadOnly reports whether Prepare found the transaction to be read-only.
 	ReadOnly() bool
+	// NeededFor returns how much longer finishing may depend on this very connection.
+	NeededFor() time.Duration
 	// Finish ends the transaction in whichever state it is, and leaves the
 	// connection as Begin found it.
 	Finish(ctx context.Context, commit bool) error
@@ -40,7 +46,10 @@ type Work[S Session] struct {
 	mode    Mode
 
 	// Only the library's calls, which never overlap, touch these.
-	released, mayBePrepared bool
+	mayBePrepared bool
+	park          *time.Timer // set by a yes vote
+
+	release sync.Once // the session is given up once, by whichever comes first: the outcome, park or Close
 
 	mu         sync.Mutex
 	closed     bool          // to the application; never reset
@@ -66,6 +75,7 @@ func (w *Work[S]) Prepare(ctx context.Context) (participantlib.Vote, error) {
 		return participantlib.Vote{}, w.classify(Failure{Err: fmt.Errorf("prepare: %w", err), Elapsed: time.Since(began)})
 	}
 	w.mayBePrepared = !w.session.ReadOnly()
+	w.park = time.AfterFunc(max(parkAfter, w.session.NeededFor()), w.abandon)
 	return participantlib.Vote{Wrote: w.mayBePrepared}, nil
 }
 
@@ -84,12 +94,16 @@ func (w *Work[S]) Rollback(ctx context.Context) error { return w.finish(ctx, fal
 func (w *Work[S]) finish(ctx context.Context, commit bool) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	if !w.released {
-		clean := !w.shut() && w.session.Finish(ctx, commit) == nil
-		w.release(clean)
-		if clean {
-			return nil
-		}
+	if w.park != nil {
+		w.park.Stop()
+	}
+	clean := false
+	w.release.Do(func() {
+		clean = !w.shut() && w.session.Finish(ctx, commit) == nil
+		w.session.Release(clean)
+	})
+	if clean {
+		return nil
 	}
 
 	// The server may not notice the closed connection while it waits for a lock.
@@ -113,16 +127,19 @@ func (w *Work[S]) finish(ctx context.Context, commit bool) error {
 
 // Close leaves a prepared branch to recovery.
 func (w *Work[S]) Close() error {
-	if !w.released {
-		w.shut()
-		w.release(false)
+	if w.park != nil {
+		w.park.Stop()
 	}
+	w.abandon()
 	return nil
 }
 
-func (w *Work[S]) release(clean bool) {
-	w.released = true
-	w.session.Release(clean)
+// abandon gives the session up unfinished. A prepared branch stays prepared.
+func (w *Work[S]) abandon() {
+	w.release.Do(func() {
+		w.shut()
+		w.session.Release(false)
+	})
 }
 
 // shut takes the session away from the application permanently, and reports
