@@ -5,11 +5,15 @@ linters:
     - bodyclose
     - copyloopvar
     - errorlint
+    - lll
     - nilerr
     - nolintlint
     - rowserrcheck
     - unconvert
     - unparam
+  settings:
+    lll:
+      line-length: 120
   exclusions:
     generated: strict
     presets:

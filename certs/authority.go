@@ -15,7 +15,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/names"
+	"github.com/optcommit/optcommit/internal/base/names"
 )
 
 const (

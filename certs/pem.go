@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/optcommit/optcommit/internal/textfile"
+	"github.com/optcommit/optcommit/internal/base/textfile"
 )
 
 // pemFile is the text of one file. Its path is for errors, each of which starts

@@ -5,9 +5,9 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver/internal/adminserver"
-	"github.com/optcommit/optcommit/internal/decide"
+	"github.com/optcommit/optcommit/internal/core/decide"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/multicast/member"
 	"github.com/optcommit/optcommit/optdelivery"

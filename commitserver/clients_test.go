@@ -6,10 +6,10 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/testcluster"
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/core/txn"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 

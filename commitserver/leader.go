@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/decide"
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/decide"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/multicast/member"
 	"github.com/optcommit/optcommit/optdelivery"
 )
@@ -22,7 +22,7 @@ const (
 // coordinate does what a leader does by the clock. It only ever makes requests.
 func (s *Server) coordinate(ctx context.Context) {
 	_ = s.Ready(ctx) // which starts the count, even if nobody else asks
-	for sweeps := 1; transport.Sleep(ctx, sweepInterval); sweeps++ {
+	for sweeps := 1; wait.Sleep(ctx, sweepInterval); sweeps++ {
 		s.rules.wakeSleepers()
 		if sweeps%50 == 0 {
 			s.rules.expireSubscriptions()
@@ -71,7 +71,7 @@ func (s *Server) warnOfRetention() {
 // preferLeader hands leadership to the preferred member.
 func (s *Server) preferLeader(ctx context.Context) {
 	preferred := s.config.PreferredLeader
-	for healthy := 0; preferred != "" && preferred != s.config.Name && transport.Sleep(ctx, sweepInterval); {
+	for healthy := 0; preferred != "" && preferred != s.config.Name && wait.Sleep(ctx, sweepInterval); {
 		status := s.member.Status()
 		fit := func(p member.Peer) bool { return p.Name == preferred && p.Voter && p.Ready }
 		if !status.Leading || !slices.ContainsFunc(status.Members, fit) {

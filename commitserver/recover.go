@@ -5,7 +5,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/multicast/member"
 )
 

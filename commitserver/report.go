@@ -2,7 +2,7 @@ package commitserver
 
 import (
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 // Report returns this member's view of the cluster and of the work in flight. Like

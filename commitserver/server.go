@@ -21,9 +21,10 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver/internal/adminserver"
-	"github.com/optcommit/optcommit/internal/decide"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/decide"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/multicast/member"
 )
 
@@ -154,7 +155,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		if err := s.member.TransferLeadership(ctx, ""); err != nil {
 			s.config.Logger.Warn().Err(err).Msg("stopping without a successor")
 		} else {
-			transport.Sleep(ctx, transport.PingInterval) // help the successor to its first commit
+			wait.Sleep(ctx, transport.PingInterval) // help the successor to its first commit
 		}
 	}
 	return s.Close()

@@ -12,8 +12,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/testcluster"
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/decide"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/decide"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 

@@ -8,9 +8,9 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/dbserver"
-	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
-	"github.com/optcommit/optcommit/internal/sqlurl"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver/dbtest"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 )
 

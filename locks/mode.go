@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/optcommit/optcommit/internal/locktable"
+	"github.com/optcommit/optcommit/internal/core/locktable"
 )
 
 // Mode says when locks are lent, and when a borrower votes.

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/locktable"
+	"github.com/optcommit/optcommit/internal/core/locktable"
 )
 
 var (

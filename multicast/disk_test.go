@@ -15,9 +15,9 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/boltfile"
-	"github.com/optcommit/optcommit/internal/raftstore"
+	"github.com/optcommit/optcommit/internal/base/boltfile"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/internal/raftstore"
 )
 
 // smallDisk is full after a number of writes.

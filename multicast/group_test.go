@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 	"github.com/optcommit/optcommit/multicast/member"
 	"github.com/optcommit/optcommit/multicast/sender"
 	"github.com/optcommit/optcommit/optdelivery"

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 )
 
 // Raft announces a leader before its state is current. One that began then would

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 const (
@@ -38,7 +38,7 @@ func (p *participant) applied(ids []BranchID) *txn.Command {
 // a last round on closing.
 func (p *participant) report() {
 	c := p.client
-	for last := false; !last; transport.Sleep(p.closing, ackPause) {
+	for last := false; !last; wait.Sleep(p.closing, ackPause) {
 		select {
 		case <-p.closing.Done():
 			last = true
@@ -65,7 +65,7 @@ func (p *participant) report() {
 // clearMarks deletes a mark only once "applied" is def-delivered: until then the
 // cluster may ask for proof of the commit again.
 func (p *participant) clearMarks(m Marker) {
-	for more := false; more || transport.Sleep(p.closing, markInterval); {
+	for more := false; more || wait.Sleep(p.closing, markInterval); {
 		if !more && !p.marksDue.Await(p.closing) {
 			return
 		}

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 

@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/branch"
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/branch"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 var errStillWorking = errors.New("work was still running when the branch was asked to prepare")
@@ -187,7 +187,7 @@ func (b *Branch) finish(commit bool) {
 		} else {
 			err = b.work.Rollback(p.ctx)
 		}
-		if err == nil || !transport.Sleep(p.closing, pause) {
+		if err == nil || !wait.Sleep(p.closing, pause) {
 			break
 		}
 		p.warn(err, "branch not finished; retrying")

@@ -14,8 +14,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/multicast/sender"
 )
 
@@ -66,8 +66,8 @@ type Client struct {
 	ctx      context.Context // ends at Close
 	stop     context.CancelFunc
 	swept    chan struct{} // closed when sweep has returned
-	rejoined transport.Signal
-	sweepDue transport.Signal
+	rejoined wait.Signal
+	sweepDue wait.Signal
 	closing  sync.Once
 	warnings zerolog.Logger // sampled, for what each transaction could cause
 
@@ -85,7 +85,7 @@ type Client struct {
 // until ctx ends; after that, the client reconnects by itself.
 func Connect(ctx context.Context, config Config) (*Client, error) {
 	c := &Client{
-		swept: make(chan struct{}), rejoined: transport.NewSignal(), sweepDue: transport.NewSignal(),
+		swept: make(chan struct{}), rejoined: wait.NewSignal(), sweepDue: wait.NewSignal(),
 		warnings: sampled(config.Logger),
 		txns:     map[txn.ID]*state{}, aborted: map[txn.ID]Reason{}, participants: map[string]*participant{},
 	}

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 // Commit returns nil for a definitive commit, an [*AbortError] for a definitive
@@ -82,7 +82,7 @@ func (tx *Tx) askAgain(ctx context.Context) error {
 	if err != nil || applied {
 		return err
 	}
-	w := &watcher{wake: transport.NewSignal(), local: true}
+	w := &watcher{wake: wait.NewSignal(), local: true}
 	defer c.inquire(tx.id, w)()
 	if err = c.await(ctx, w); errors.Is(err, ErrForgotten) {
 		return &UnknownError{tx.ID(), ErrForgotten}

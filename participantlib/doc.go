@@ -45,4 +45,4 @@ package participantlib
 // guarded state without taking it needs it held.
 //
 // The branch life cycle, and the rules by which calls share a branch, are in
-// internal/branch; this package is its shell.
+// internal/core/branch; this package is its shell.

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/multicast/sender"
 )
 

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/multicast/sender"
 	"github.com/optcommit/optcommit/participantlib"

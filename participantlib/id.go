@@ -1,8 +1,8 @@
 package participantlib
 
 import (
-	"github.com/optcommit/optcommit/internal/names"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/names"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 // Limits.

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/testnet"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/participantlib"
 )

@@ -10,8 +10,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/branch"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/branch"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 

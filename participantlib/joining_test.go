@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/participantlib"
 )

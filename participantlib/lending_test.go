@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/test/testgate"
 	"github.com/optcommit/optcommit/locks"
 	"github.com/optcommit/optcommit/participantlib"
-	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 func TestLocksAreLentAfterTwoDelaysAndTheOutcomeComesAfterFour(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

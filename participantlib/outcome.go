@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 // Outcome waits for a transaction to be decided. It returns nil for a commit, an
@@ -25,7 +25,7 @@ func (c *Client) follow(ctx context.Context, id ID, applied bool) error {
 	if cluster := txn.ID(id).Cluster(); cluster != c.cluster {
 		return &UnknownError{id, fmt.Errorf("it belongs to cluster %016x, and this is cluster %016x", cluster, c.cluster)}
 	}
-	w := &watcher{wake: transport.NewSignal()}
+	w := &watcher{wake: wait.NewSignal()}
 	defer c.inquire(txn.ID(id), w)()
 	if err := c.await(ctx, w); err != nil || !applied {
 		return err
@@ -46,7 +46,7 @@ func (c *Client) follow(ctx context.Context, id ID, applied bool) error {
 			return fmt.Errorf("transaction %s committed, but is not yet applied everywhere: %w", id, ctx.Err())
 		}
 		c.ask([]txn.ID{txn.ID(id)})
-		transport.Sleep(ctx, pause)
+		wait.Sleep(ctx, pause)
 	}
 }
 

@@ -9,8 +9,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/names"
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/names"
+	"github.com/optcommit/optcommit/internal/base/wait"
 )
 
 // closeGrace is how long Close lets calls into the store finish.
@@ -43,7 +43,7 @@ type participant struct {
 	calls      sync.WaitGroup
 	closeOnce  sync.Once
 
-	wake, committed, marksDue transport.Signal // for recover, report and clearMarks
+	wake, committed, marksDue wait.Signal // for recover, report and clearMarks
 
 	// Guarded by Client.mu.
 	standing   standing
@@ -65,7 +65,7 @@ func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (
 	}
 	p := &participant{
 		client: c, name: name, backend: s,
-		wake: transport.NewSignal(), committed: transport.NewSignal(), marksDue: transport.NewSignal(),
+		wake: wait.NewSignal(), committed: wait.NewSignal(), marksDue: wait.NewSignal(),
 	}
 	p.log = sampled(c.config.Logger.With().Str("participant", name).Logger())
 	err := p.enrol() // first, so that no store is labelled for a name that this client has

@@ -3,8 +3,8 @@ package participantlib
 import (
 	"slices"
 
-	"github.com/optcommit/optcommit/internal/branch"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/branch"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 // prepare closes this process's branches of a transaction.

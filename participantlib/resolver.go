@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 const (

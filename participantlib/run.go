@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
 )
 
 const (
@@ -56,7 +56,7 @@ func (c *Client) RunWith(ctx context.Context, o TxOptions, work func(ctx context
 		if setbacks > maxSetbacks {
 			return err
 		}
-		if !transport.Sleep(ctx, rand.N(backoff)) {
+		if !wait.Sleep(ctx, rand.N(backoff)) {
 			return errors.Join(err, ctx.Err())
 		}
 	}

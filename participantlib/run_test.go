@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
+	"github.com/optcommit/optcommit/internal/test/testgate"
 	"github.com/optcommit/optcommit/multicast/sender"
 	"github.com/optcommit/optcommit/participantlib"
-	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 var errDuplicate = errors.New("duplicate")

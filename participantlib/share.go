@@ -7,8 +7,8 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/optcommit/optcommit/internal/branch"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/branch"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 // Join returns the store's branch in tx's transaction, and opens one if this process

@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/branch"
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/branch"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
@@ -30,7 +30,7 @@ type state struct {
 // watcher is a claim on a state, by a handle or a caller who awaits the outcome.
 type watcher struct {
 	state  *state
-	wake   transport.Signal
+	wake   wait.Signal
 	tx     *Tx       // if it is a handle's
 	giveUp time.Time // if set, wake is raised from then on
 	local  bool      // of a commit, it also awaits the branches in this process

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 func TestVerdictFromANewerVersionChangesNothing(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/optcommit/optcommit/internal/names"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/names"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 

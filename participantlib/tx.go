@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/branch"
-	"github.com/optcommit/optcommit/internal/history"
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/branch"
+	"github.com/optcommit/optcommit/internal/core/history"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 type phase uint8
@@ -120,7 +120,7 @@ func (c *Client) age(now, last time.Duration) time.Duration {
 
 func (c *Client) newTx(id txn.ID, started time.Duration) *Tx {
 	tx := &Tx{client: c, id: id, started: started, began: time.Now()}
-	tx.watcher = watcher{tx: tx, wake: transport.NewSignal(), local: true}
+	tx.watcher = watcher{tx: tx, wake: wait.NewSignal(), local: true}
 	return tx
 }
 

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/textfile"
+	"github.com/optcommit/optcommit/internal/base/textfile"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/names"
+	"github.com/optcommit/optcommit/internal/base/names"
 )
 
 // certsCmd is any one of the commands under certs.

@@ -12,7 +12,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 	"github.com/spf13/pflag"
 
-	"github.com/optcommit/optcommit/internal/textfile"
+	"github.com/optcommit/optcommit/internal/base/textfile"
 )
 
 // readConfig sets the flags that neither the command line nor the environment

@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/textfile"
+	"github.com/optcommit/optcommit/internal/base/textfile"
 )
 
 // devPorts are a member's UDP port, and the TCP port of the same number for HTTP.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 )
 
 // yard runs members n1, n2 and so on at 127.0.1.N, beside the console's own cluster.

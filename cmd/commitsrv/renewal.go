@@ -7,7 +7,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
 )
 
 const (
@@ -25,7 +25,7 @@ func watchCertificate(ctx context.Context, identity *certs.Identity, log zerolog
 		lastWarning string
 		warnedAt    time.Time
 	)
-	for ok := true; ok; ok = transport.Sleep(ctx, certificateCheck) {
+	for ok := true; ok; ok = wait.Sleep(ctx, certificateCheck) {
 		err := identity.Reload()
 		if now := identity.Claims().NotAfter; !now.Equal(expiry) {
 			expiry = now

@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/names"
-	"github.com/optcommit/optcommit/internal/sqlurl"
-	"github.com/optcommit/optcommit/internal/textfile"
+	"github.com/optcommit/optcommit/internal/base/names"
+	"github.com/optcommit/optcommit/internal/base/textfile"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/optcommit/optcommit/internal/decide"
-	"github.com/optcommit/optcommit/internal/names"
+	"github.com/optcommit/optcommit/internal/base/names"
+	"github.com/optcommit/optcommit/internal/core/decide"
 )
 
 func (c *serveCmd) register(flags *pflag.FlagSet) {

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 func txnCommand() *cobra.Command {

@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -72,7 +73,7 @@ func (c *Client) change(ctx context.Context, r *wire.AdminRequest) (*wire.AdminR
 			sent = true
 		}
 		switch {
-		case transport.Sleep(ctx, transport.PingInterval/4):
+		case wait.Sleep(ctx, transport.PingInterval/4):
 		case sent:
 			return nil, errors.New("the leader has not confirmed the change in time, and it may yet take effect; " +
 				"it is safe to ask again, with a longer timeout")
@@ -126,7 +127,7 @@ func exchange(ctx context.Context, conn *transport.Conn, request []byte) (*wire.
 	defer end()
 	pinging.Go(func() {
 		up := &wire.Up{Direct: [][]byte{wire.Append(nil, &wire.Query{Admin: request})}}
-		for stream.WriteFrame(up) == nil && transport.Sleep(session, transport.PingInterval) {
+		for stream.WriteFrame(up) == nil && wait.Sleep(session, transport.PingInterval) {
 			up = &wire.Up{Ping: []byte{0}}
 		}
 		conn.Close(nil)

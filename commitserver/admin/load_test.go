@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

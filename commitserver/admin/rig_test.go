@@ -19,7 +19,7 @@ import (
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 )
 
 // rig is a cluster whose members come and go by name. Certificates are on disk,

@@ -11,7 +11,7 @@ import (
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/multicast/sender"
 )
 

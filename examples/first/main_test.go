@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
 	"github.com/optcommit/optcommit/participantlib/kv"
 )
 

@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/optcommit/optcommit/internal/dbserver"
-	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
-	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver/dbtest"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
 )
 
 func TestTransferMovesAllOrNothing(t *testing.T) {

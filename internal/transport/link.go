@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
@@ -51,56 +52,20 @@ type alwaysBusy struct{}
 func (alwaysBusy) Idle() bool   { return false }
 func (alwaysBusy) Needed() bool { return true }
 
-// Signal wakes one goroutine, and remembers at most one wake-up.
-type Signal chan struct{}
-
-// NewSignal returns a Signal that is not raised.
-func NewSignal() Signal { return make(Signal, 1) }
-
-// Raise never blocks.
-func (s Signal) Raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// Await waits until the signal is raised, and reports false if ctx ended first.
-func (s Signal) Await(ctx context.Context) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-s:
-		return true
-	}
-}
-
-// Sleep waits for d, and reports false if ctx ended first.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-ctx.Done():
-		return false
-	case <-timer.C:
-		return true
-	}
-}
-
 // keeper runs one link.
 type keeper struct {
 	Link
 	Thrifty
 	endpoint *Endpoint
 	addr     string
-	wake     Signal
+	wake     wait.Signal
 
 	answered atomic.Bool // a status has come since the last ping
 	asked    atomic.Bool // the member wants a ping
 }
 
 // Keep holds a link to addr open until ctx ends. Raising wake calls Fill.
-func (e *Endpoint) Keep(ctx context.Context, addr string, l Link, wake Signal) {
+func (e *Endpoint) Keep(ctx context.Context, addr string, l Link, wake wait.Signal) {
 	k := &keeper{Link: l, Thrifty: alwaysBusy{}, endpoint: e, addr: addr, wake: wake}
 	if t, ok := l.(Thrifty); ok {
 		k.Thrifty = t
@@ -120,7 +85,7 @@ func (e *Endpoint) Keep(ctx context.Context, addr string, l Link, wake Signal) {
 		if Lasting(err) {
 			pause = refusedPause
 		}
-		Sleep(ctx, pause)
+		wait.Sleep(ctx, pause)
 		// A fleet of idle clients must not come back all at once.
 		k.waitWhile(ctx, time.After(rand.N(min(patience, RestInterval))), k.Idle)
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/names"
+	"github.com/optcommit/optcommit/internal/base/names"
 	"github.com/optcommit/optcommit/internal/transport"
 )
 

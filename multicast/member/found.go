@@ -11,7 +11,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
@@ -108,7 +108,7 @@ func (f *founding) keepProbing(ctx context.Context, name, addr string, results c
 		case results <- probeResult{name, w, time.Now().Add(time.Second + 3*took)}:
 		case <-ctx.Done():
 		}
-		if !transport.Sleep(ctx, pause) {
+		if !wait.Sleep(ctx, pause) {
 			return
 		}
 	}

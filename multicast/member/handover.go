@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 )
 
@@ -63,7 +64,7 @@ func (m *Member[M]) handOver(ctx context.Context, target Peer) error {
 			return nil
 		case time.Since(began) > 5*m.config.ElectionTimeout:
 			err = fmt.Errorf("the leader is %q", nameOf(string(leader)))
-		case !transport.Sleep(ctx, 2*time.Millisecond):
+		case !wait.Sleep(ctx, 2*time.Millisecond):
 			err = ctx.Err()
 		}
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/optdelivery"
 )
@@ -25,8 +25,8 @@ type reign struct {
 
 	queue  []*wire.Run // opt-delivered, and not yet proposed
 	tail   int         // bytes in the last of them
-	queued transport.Signal
-	stored transport.Signal
+	queued wait.Signal
+	stored wait.Signal
 }
 
 func (r *reign) now() time.Duration {
@@ -117,14 +117,14 @@ func (m *Member[M]) followLeadership() {
 		if m.raft.Barrier(m.config.ElectionTimeout).Error() == nil {
 			m.lead()
 		} else {
-			transport.Sleep(m.ctx, 5*time.Millisecond) // a transfer is under way
+			wait.Sleep(m.ctx, 5*time.Millisecond) // a transfer is under way
 		}
 	}
 }
 
 func (m *Member[M]) lead() {
 	ctx, end := context.WithCancel(m.ctx)
-	r := &reign{end: end, clock: m.endpoint.Now, queued: transport.NewSignal(), stored: transport.NewSignal()}
+	r := &reign{end: end, clock: m.endpoint.Now, queued: wait.NewSignal(), stored: wait.NewSignal()}
 	m.lock()
 	r.id, r.time, r.read, m.reign = m.replica.history.NewReign(), m.replica.stamp, r.clock(), r
 	m.app.Lead(true)

@@ -22,10 +22,11 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/raftstore"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
-	"github.com/optcommit/optcommit/multicast/member/internal/raftnet"
+	"github.com/optcommit/optcommit/multicast/internal/raftnet"
+	"github.com/optcommit/optcommit/multicast/internal/raftstore"
 	"github.com/optcommit/optcommit/optdelivery"
 )
 
@@ -190,7 +191,7 @@ func (m *Member[M]) Ready(ctx context.Context) error {
 			return context.Cause(m.ctx)
 		case problem == "":
 			return nil
-		case !transport.Sleep(ctx, 10*time.Millisecond):
+		case !wait.Sleep(ctx, 10*time.Millisecond):
 			return fmt.Errorf("member %s is not ready: %s: %w", m.config.Name, problem, ctx.Err())
 		}
 	}

@@ -9,7 +9,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/names"
+	"github.com/optcommit/optcommit/internal/base/names"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -71,7 +72,7 @@ func (m *Member[M]) consult(ctx context.Context, check func(Status) error) (Stat
 			err = check(status)
 		}
 		if err == nil || status.Leader != status.Name || time.Since(began) > 3*transport.PingInterval+m.config.ElectionTimeout ||
-			!transport.Sleep(ctx, 5*time.Millisecond) {
+			!wait.Sleep(ctx, 5*time.Millisecond) {
 			return status, err
 		}
 	}
@@ -138,7 +139,7 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 		if now.Leader != now.Name {
 			return ErrNotLeader
 		}
-		if !transport.Sleep(ctx, transport.PingInterval) {
+		if !wait.Sleep(ctx, transport.PingInterval) {
 			return fmt.Errorf("member %s has not caught up, and has no vote yet: %w", name, ctx.Err())
 		}
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 )
 
@@ -60,7 +61,7 @@ func (v *moves) movedTo() string {
 
 // recordMoves has a leader list members at the addresses that they have moved to.
 func (m *Member[M]) recordMoves() {
-	for transport.Sleep(m.ctx, 5*transport.PingInterval) {
+	for wait.Sleep(m.ctx, 5*transport.PingInterval) {
 		if m.raft.State() != raft.Leader {
 			continue
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -13,7 +14,7 @@ type peer struct {
 	*peers
 	id, addr string
 	stop     context.CancelFunc
-	wake     transport.Signal
+	wake     wait.Signal
 
 	// Guarded by peers.mu.
 	conn     *transport.Conn // nil while down

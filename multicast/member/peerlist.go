@@ -10,8 +10,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/raftstore"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/internal/raftstore"
 )
 
 // The log holds the membership, so Config.Peers may be out of date: members are added,

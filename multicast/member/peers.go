@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -69,7 +70,7 @@ func (ps *peers) dialLocked(a raft.ServerAddress) *peer {
 	p := ps.all[a]
 	if p == nil {
 		ctx, stop := context.WithCancel(ps.ctx)
-		p = &peer{peers: ps, stop: stop, wake: transport.NewSignal(), status: new(wire.Status), wanted: time.Now()}
+		p = &peer{peers: ps, stop: stop, wake: wait.NewSignal(), status: new(wire.Status), wanted: time.Now()}
 		p.id, p.addr = splitAddress(a)
 		ps.all[a] = p
 		if ctx.Err() == nil {

@@ -9,8 +9,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/multicast/member/internal/raftnet"
+	"github.com/optcommit/optcommit/multicast/internal/raftnet"
 	"github.com/optcommit/optcommit/optdelivery"
 )
 
@@ -122,7 +123,7 @@ func (m fsm[M]) Restore(source io.ReadCloser) error {
 
 // compact takes a snapshot, which lets Raft cut the log, once that has grown.
 func (m *Member[M]) compact() {
-	for transport.Sleep(m.ctx, transport.PingInterval) {
+	for wait.Sleep(m.ctx, transport.PingInterval) {
 		m.mu.Lock()
 		grown := m.replica.unsnapped
 		m.mu.Unlock()

@@ -1,6 +1,7 @@
 package member
 
 import (
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/optdelivery"
@@ -101,7 +102,7 @@ func (m *Member[M]) precedeLocked(bodies []M) {
 // housekeep does what goes by the clock, and never waits.
 func (m *Member[M]) housekeep() {
 	var forwardedOn *transport.Conn
-	for ok := true; ok; ok = transport.Sleep(m.ctx, transport.PingInterval) {
+	for ok := true; ok; ok = wait.Sleep(m.ctx, transport.PingInterval) {
 		servers := m.servers()
 		m.peers.follow(servers)
 		m.moves.review(servers)

@@ -6,7 +6,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
@@ -40,7 +40,7 @@ func (ps *peers) leaderOmitsSelf() bool {
 // logRemoval says once that the member has been removed. It goes on running, since
 // it may be wrong: a leader that is cut off can have an old configuration.
 func (m *Member[M]) logRemoval() {
-	for transport.Sleep(m.ctx, time.Second) {
+	for wait.Sleep(m.ctx, time.Second) {
 		if m.removed() {
 			m.config.Logger.Warn().Msg(removedProblem)
 			return

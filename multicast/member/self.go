@@ -7,9 +7,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/optcommit/optcommit/internal/boltfile"
-	"github.com/optcommit/optcommit/internal/raftstore"
+	"github.com/optcommit/optcommit/internal/base/boltfile"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/internal/raftstore"
 )
 
 const (

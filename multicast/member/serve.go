@@ -7,6 +7,7 @@ import (
 	"runtime"
 
 	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/optdelivery"
@@ -100,7 +101,7 @@ func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, 
 // runSession serves a sender, or a peer that forwards, until the stream fails.
 func (m *Member[M]) runSession(conn *transport.Conn, stream *transport.Stream, hello *wire.Hello) (err error) {
 	s := &session{conn: conn, stream: stream, peer: hello.Purpose == wire.Purpose_PURPOSE_PEER, from: hello.From}
-	s.wake = transport.NewSignal()
+	s.wake = wait.NewSignal()
 	// The caller's pings are behind a large frame, and it would take silence for death.
 	stream.Slow = func() { m.sessions.encourage(s) }
 	var client *Client

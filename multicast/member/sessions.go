@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/optdelivery"
@@ -26,7 +27,7 @@ type session struct {
 	stream *transport.Stream
 	peer   bool   // of another member, and not of a sender
 	from   string // the ID of that member
-	wake   transport.Signal
+	wake   wait.Signal
 
 	historyKnown uint64 // the version last sent; the writer's own
 

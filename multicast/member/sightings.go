@@ -10,10 +10,10 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/optcommit/optcommit/internal/boltfile"
-	"github.com/optcommit/optcommit/internal/raftstore"
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/boltfile"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/internal/raftstore"
 )
 
 // A directory that is put back from an older copy has forgotten votes and entries on
@@ -32,7 +32,7 @@ const (
 // sightings holds the last that each other member said of itself.
 type sightings struct {
 	store *raftstore.Store
-	due   transport.Signal // a peer has gone, so save now
+	due   wait.Signal // a peer has gone, so save now
 
 	mu    sync.Mutex
 	all   map[string]*wire.Sighting // by member ID; the values are never changed
@@ -40,7 +40,7 @@ type sightings struct {
 }
 
 func loadSightings(store *raftstore.Store) (*sightings, error) {
-	s := &sightings{store: store, due: transport.NewSignal(), all: map[string]*wire.Sighting{}}
+	s := &sightings{store: store, due: wait.NewSignal(), all: map[string]*wire.Sighting{}}
 	raw := store.Load(sightingsKey)
 	if raw == nil {
 		return s, nil

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -17,7 +18,7 @@ import (
 // answer at one of the old addresses, so it is a safety net and no guarantee.
 func (m *Member[M]) stopIfSuperseded() {
 	asked := map[string]time.Time{}
-	for transport.Sleep(m.ctx, m.config.ElectionTimeout/4) {
+	for wait.Sleep(m.ctx, m.config.ElectionTimeout/4) {
 		// The configuration is read before the stamp: a member that is joining
 		// has none until it has restored the recovered state.
 		servers := m.servers()

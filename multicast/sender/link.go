@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -19,7 +20,7 @@ type link struct {
 	s *Sender
 	target
 	stop context.CancelFunc
-	wake transport.Signal
+	wake wait.Signal
 
 	// Guarded by s.mu.
 	seed    bool // from the configuration, so never dropped

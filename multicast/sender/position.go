@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/history"
+	"github.com/optcommit/optcommit/internal/core/history"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 )

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
@@ -23,7 +23,7 @@ func (s *Sender) connectLocked(to target) *link {
 		return l
 	}
 	ctx, stop := context.WithCancel(s.ctx)
-	l := &link{s: s, target: to, stop: stop, wake: transport.NewSignal()}
+	l := &link{s: s, target: to, stop: stop, wake: wait.NewSignal()}
 	s.links = append(s.links, l)
 	if ctx.Err() == nil {
 		s.running.Go(func() { s.endpoint.Keep(ctx, to.addr, l, l.wake) })

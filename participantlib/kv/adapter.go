@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/optcommit/optcommit/internal/kvstore"
+	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/locks"
 	"github.com/optcommit/optcommit/participantlib"
 )

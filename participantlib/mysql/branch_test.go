@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

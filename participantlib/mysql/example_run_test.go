@@ -3,9 +3,9 @@ package mysql_test
 import (
 	"testing"
 
-	"github.com/optcommit/optcommit/internal/dbserver"
-	"github.com/optcommit/optcommit/internal/sqlurl"
-	"github.com/optcommit/optcommit/participantlib/internal/exampletest"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
+	"github.com/optcommit/optcommit/internal/test/exampletest"
 )
 
 func TestExampleTakesAnItemOutOfStock(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/optcommit/optcommit/internal/dbserver"
-	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
-	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver/dbtest"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

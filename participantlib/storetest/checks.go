@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/optcommit/optcommit/internal/boltfile"
+	"github.com/optcommit/optcommit/internal/base/boltfile"
 	"github.com/optcommit/optcommit/locks"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/kv"

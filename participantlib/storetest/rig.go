@@ -9,10 +9,10 @@ import (
 
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/testcluster"
-	"github.com/optcommit/optcommit/internal/testlink"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testgate"
+	"github.com/optcommit/optcommit/internal/test/testlink"
 	"github.com/optcommit/optcommit/participantlib"
-	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 const (

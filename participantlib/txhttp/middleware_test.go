@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/txhttp"
 )

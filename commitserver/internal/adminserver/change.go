@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/decide"
-	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/decide"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/multicast/member"
 )
@@ -51,7 +51,7 @@ func (h *Handler) change(ctx context.Context, r request, reply *wire.AdminReply)
 func (h *Handler) changeMembers(ctx context.Context, r request) error {
 	// The wait lets a change whose caller has just left notice that.
 	for began := time.Now(); !h.changing.TryLock(); {
-		if time.Since(began) > time.Second || !transport.Sleep(ctx, pollInterval) {
+		if time.Since(began) > time.Second || !wait.Sleep(ctx, pollInterval) {
 			return errors.New("another change of members is under way")
 		}
 	}
@@ -75,7 +75,7 @@ func (h *Handler) propose(ctx context.Context, c *txn.Command, check func(*decid
 		switch {
 		case done || err != nil:
 			return err
-		case !transport.Sleep(ctx, pollInterval):
+		case !wait.Sleep(ctx, pollInterval):
 			return ctx.Err()
 		case !h.member.Status().Leading:
 			return member.ErrNotLeader

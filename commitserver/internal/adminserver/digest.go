@@ -5,7 +5,7 @@ import (
 	"encoding/hex"
 	"io"
 
-	"github.com/optcommit/optcommit/internal/decide"
+	"github.com/optcommit/optcommit/internal/core/decide"
 )
 
 // Digest returns a hash of the replicated state, and the log index that it is

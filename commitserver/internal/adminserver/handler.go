@@ -18,9 +18,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/decide"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/decide"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/transport"
-	"github.com/optcommit/optcommit/internal/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/multicast/member"
 )
@@ -104,7 +105,7 @@ func (h *Handler) Run(ctx context.Context) {
 			ctx, cancel := context.WithCancel(ctx)
 			running.Go(func() {
 				defer cancel()
-				for h.member.Connected(r.from.Sender) && transport.Sleep(ctx, transport.PingInterval) {
+				for h.member.Connected(r.from.Sender) && wait.Sleep(ctx, transport.PingInterval) {
 					continue
 				}
 			})

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/decide"
-	"github.com/optcommit/optcommit/internal/txn"
+	"github.com/optcommit/optcommit/internal/core/decide"
+	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/optdelivery"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/experiment"
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"

@@ -12,7 +12,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/proc"
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"

@@ -17,7 +17,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/boltfile"
+	"github.com/optcommit/optcommit/internal/base/boltfile"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 	"github.com/optcommit/optcommit/loadgen/internal/settings"

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
 	"github.com/optcommit/optcommit/participantlib"

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 )

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/optcommit/optcommit/internal/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
 	"github.com/optcommit/optcommit/loadgen/internal/settings"
 	"github.com/optcommit/optcommit/loadgen/internal/store"
 )

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/participantlib"
 )

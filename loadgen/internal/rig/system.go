@@ -6,7 +6,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/settings"

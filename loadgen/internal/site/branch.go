@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/kvstore"
+	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
 	"github.com/optcommit/optcommit/loadgen/internal/store"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"

@@ -5,8 +5,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/checker"
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
@@ -31,7 +31,7 @@ func (in Initiator) Run(ctx context.Context, plan workload.Plan, w traffic.Witne
 	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		ending := in.attempt(ctx, plan, started, w)
 		w.Ended(ending)
-		if ending.Outcome != checker.Aborted || ending.Error != "" || !transport.Sleep(ctx, rand.N(backoff)) {
+		if ending.Outcome != checker.Aborted || ending.Error != "" || !wait.Sleep(ctx, rand.N(backoff)) {
 			return
 		}
 	}

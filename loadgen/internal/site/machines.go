@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/kvstore"
+	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
 )
 

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
@@ -32,7 +33,7 @@ type peer struct {
 	meet        sync.Once
 
 	mu    sync.Mutex
-	wake  transport.Signal // of the present stream's writer; nil if there is none
+	wake  wait.Signal // of the present stream's writer; nil if there is none
 	queue [][]byte
 }
 
@@ -46,7 +47,7 @@ func (s *Site) resetKey() []byte {
 func (s *Site) connect() {
 	for id, p := range s.peers {
 		if id < s.config.Self {
-			link := &dialler{peer: p, signal: transport.NewSignal()}
+			link := &dialler{peer: p, signal: wait.NewSignal()}
 			s.workers.Go(func() { s.endpoint.Keep(s.ctx, s.config.Addresses[id], link, link.signal) })
 		}
 	}
@@ -87,7 +88,7 @@ func (p *peer) receive(messages [][]byte) error {
 	return nil
 }
 
-func (p *peer) open(wake transport.Signal) {
+func (p *peer) open(wake wait.Signal) {
 	p.silentBeats.Store(0)
 	p.mu.Lock()
 	p.wake, p.queue = wake, nil
@@ -95,7 +96,7 @@ func (p *peer) open(wake transport.Signal) {
 	p.meet.Do(func() { close(p.met) })
 }
 
-func (p *peer) close(wake transport.Signal) {
+func (p *peer) close(wake wait.Signal) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.wake == wake {
@@ -104,7 +105,7 @@ func (p *peer) close(wake transport.Signal) {
 }
 
 // take gives the waiting messages to the present stream's writer.
-func (p *peer) take(wake transport.Signal) (messages [][]byte) {
+func (p *peer) take(wake wait.Signal) (messages [][]byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.wake == wake {
@@ -115,7 +116,7 @@ func (p *peer) take(wake transport.Signal) (messages [][]byte) {
 
 type dialler struct {
 	*peer
-	signal transport.Signal
+	signal wait.Signal
 }
 
 func (d *dialler) Hello() *wire.Hello {
@@ -146,7 +147,7 @@ func (s *Site) serve(conn *transport.Conn) error {
 	if err != nil {
 		return err
 	}
-	wake, pinged := transport.NewSignal(), new(atomic.Bool)
+	wake, pinged := wait.NewSignal(), new(atomic.Bool)
 	p.open(wake)
 	defer p.close(wake)
 	ctx, cancel := context.WithCancel(s.ctx)

@@ -23,7 +23,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/kvstore"
+	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
 	"github.com/optcommit/optcommit/locks"

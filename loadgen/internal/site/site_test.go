@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/certs"
-	"github.com/optcommit/optcommit/internal/boltfile"
-	"github.com/optcommit/optcommit/internal/checker"
-	"github.com/optcommit/optcommit/internal/testnet"
+	"github.com/optcommit/optcommit/internal/base/boltfile"
+	"github.com/optcommit/optcommit/internal/test/checker"
+	"github.com/optcommit/optcommit/internal/test/testnet"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol/selfcommit"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol/threepc"

@@ -4,7 +4,7 @@ import (
 	"context"
 	"strings"
 
-	"github.com/optcommit/optcommit/internal/kvstore"
+	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/locks"
 )
 

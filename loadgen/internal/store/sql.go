@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/sqlurl"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
 	"github.com/optcommit/optcommit/loadgen/internal/settings"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
 	"github.com/optcommit/optcommit/participantlib"

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/checker"
+	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/optcommit/optcommit/internal/sqlurl"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/internal/test/testgate"
 	"github.com/optcommit/optcommit/participantlib"
-	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 // What format 1 leaves in a database. Such databases exist for good, so never

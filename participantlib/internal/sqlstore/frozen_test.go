@@ -16,9 +16,9 @@ import (
 	driver "github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5"
 
-	"github.com/optcommit/optcommit/internal/dbserver"
-	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
-	"github.com/optcommit/optcommit/internal/sqlurl"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver/dbtest"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/postgres"
 )

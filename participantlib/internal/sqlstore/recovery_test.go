@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/dbserver"
-	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
-	"github.com/optcommit/optcommit/internal/sqlurl"
-	"github.com/optcommit/optcommit/internal/testcluster"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver/dbtest"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
 	"github.com/optcommit/optcommit/participantlib"
 )
 

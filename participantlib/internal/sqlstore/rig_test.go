@@ -13,13 +13,13 @@ import (
 
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/commitserver/admin"
-	"github.com/optcommit/optcommit/internal/dbserver"
-	"github.com/optcommit/optcommit/internal/dbserver/dbtest"
-	"github.com/optcommit/optcommit/internal/sqlurl"
-	"github.com/optcommit/optcommit/internal/testcluster"
-	"github.com/optcommit/optcommit/internal/testlink"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver/dbtest"
+	"github.com/optcommit/optcommit/internal/test/testcluster"
+	"github.com/optcommit/optcommit/internal/test/testgate"
+	"github.com/optcommit/optcommit/internal/test/testlink"
 	"github.com/optcommit/optcommit/participantlib"
-	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 // These tests drive both adapters, with real servers and a real cluster.

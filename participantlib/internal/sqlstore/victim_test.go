@@ -14,10 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/internal/sqlurl"
-	"github.com/optcommit/optcommit/internal/testlink"
+	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/internal/test/testgate"
+	"github.com/optcommit/optcommit/internal/test/testlink"
 	"github.com/optcommit/optcommit/participantlib"
-	"github.com/optcommit/optcommit/participantlib/internal/testgate"
 )
 
 const victimVariable = "SQLSTORE_TEST_VICTIM"

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/optcommit/optcommit/internal/dbserver"
+	"github.com/optcommit/optcommit/internal/test/dbserver"
 )
 
 func (v vocabulary) withRole(role string) vocabulary {

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/commitserver"
-	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/base/wait"
 )
 
 const (
@@ -41,7 +41,7 @@ type history struct {
 }
 
 func (h *history) record(ctx context.Context, read func() commitserver.Stats) {
-	for ok := true; ok; ok = transport.Sleep(ctx, time.Second) {
+	for ok := true; ok; ok = wait.Sleep(ctx, time.Second) {
 		s := sample{time.Now(), read()}
 		h.mu.Lock()
 		h.samples = append(last(h.samples, historySeconds), s)

@@ -1,0 +1,156 @@
+package decide
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/core/txn"
+)
+
+// gap is a stretch of cluster time whose log may be lost. A transaction with its
+// deadline there may have been decided either way, so it is never presumed
+// aborted: it is in doubt until an operator settles it.
+type gap struct{ from, to time.Duration }
+
+// Leap moves cluster time over a gap, on recovery from a disaster.
+func (m *Machine) Leap(to time.Duration) {
+	m.gaps = append(m.gaps, gap{m.now, to})
+	leap := to - m.now // which is no part of anything's age
+	m.now = to
+	for _, d := range m.owed.commits {
+		d.decided += leap
+	}
+	for _, r := range m.inDoubt {
+		r.opened += leap
+	}
+	for id, r := range m.open {
+		r.borrowers, r.place, r.opened = nil, -1, r.opened+leap
+		if r.dryRun {
+			m.settled[id] = false // it could not have committed
+		} else if r.branches != nil {
+			m.inDoubt[id] = r
+		}
+	}
+	clear(m.open)
+	m.deadlines = nil
+	m.spare()
+}
+
+// spare keeps the known outcomes that have their deadlines in a gap. Dropped,
+// they would be in doubt, and an operator could rule against them.
+func (m *Machine) spare() {
+	m.commits.spare(m.lost)
+	m.aborts.spare(m.lost)
+}
+
+func (m *Machine) lost(deadline time.Duration) bool {
+	return slices.ContainsFunc(m.gaps, func(g gap) bool { return g.from < deadline && deadline <= g.to })
+}
+
+// ruling answers for a transaction in a gap. Rulings are kept permanently, as there
+// is no list of the branches that may yet ask.
+func (m *Machine) ruling(id txn.ID) txn.Answer {
+	commit, settled := m.settled[id]
+	switch {
+	case !settled:
+		return txn.Answer{Verdict: txn.InDoubt}
+	case commit:
+		return txn.Answer{Verdict: txn.Committed, Settled: true}
+	}
+	return txn.Answer{Verdict: txn.Aborted, Reason: txn.Operator}
+}
+
+// doubted returns the record of a transaction that is in doubt, or nil.
+func (m *Machine) doubted(id txn.ID) *record {
+	if m.inDoubt[id] == nil && m.Answer(id).Verdict == txn.InDoubt && len(m.inDoubt) < MaxOpen {
+		m.inDoubt[id] = &record{id: id, opened: m.now, place: -1}
+	}
+	return m.inDoubt[id]
+}
+
+// include returns the bit of a branch, listing it first if need be.
+func (r *record) include(b txn.Branch) uint64 {
+	i := txn.Find(r.branches, b.Nonce)
+	if i < 0 && len(r.branches) == txn.MaxBranches {
+		return 0
+	} else if i < 0 {
+		i, r.branches = len(r.branches), append(slices.Clip(r.branches), b)
+	}
+	return 1 << i
+}
+
+// doubt notes prepared branches for the operator to see.
+func (m *Machine) doubt(c *txn.Command) {
+	for _, ref := range c.Refs {
+		if r := m.doubted(ref.Txn); r != nil {
+			r.waiting |= r.include(txn.Branch{Participant: c.Participant, Nonce: ref.Nonce})
+		}
+	}
+}
+
+// noteLateVote keeps what a vote that is sent again tells of a transaction in doubt.
+// The vote no longer counts: the lost log may hold an abort that came before it.
+func (m *Machine) noteLateVote(c *txn.Command) {
+	if c.Op != txn.OpVote {
+		return
+	}
+	r := m.doubted(c.Txn)
+	if r == nil {
+		return
+	} else if c.DryRun {
+		m.rule(c.Txn, false) // it could not have committed
+		return
+	}
+	var bit uint64
+	for _, b := range c.Branches {
+		if included := r.include(b); b.Nonce == c.Nonce {
+			bit = included
+		}
+	}
+	if bit&^r.voted != 0 {
+		r.voted, r.after = r.voted|bit, append(r.after, c.Refs...)
+	}
+}
+
+// Ruled reports whether a transaction was in doubt, and has been settled.
+func (m *Machine) Ruled(id txn.ID) bool {
+	_, settled := m.settled[id]
+	return settled
+}
+
+// CheckSettle says why a transaction may not be settled so, or returns nil.
+func (m *Machine) CheckSettle(id txn.ID, commit bool) error {
+	r := m.inDoubt[id]
+	if r == nil {
+		switch m.Answer(id).Verdict {
+		case txn.InDoubt:
+			return fmt.Errorf("no store has reported a prepared branch of transaction %s, so there is nothing to settle", id)
+		case txn.Committed:
+			return fmt.Errorf("transaction %s is not in doubt: it has committed", id)
+		case txn.Aborted:
+			return fmt.Errorf("transaction %s is not in doubt: it has aborted", id)
+		default:
+			return fmt.Errorf("transaction %s is not in doubt: only one whose outcome was lost in a disaster can be settled", id)
+		}
+	}
+	for _, ref := range r.after {
+		if commit && m.inDoubt[ref.Txn] != nil {
+			return fmt.Errorf("transaction %s borrowed from %s: settle that one first", id, ref.Txn)
+		} else if commit && m.Answer(ref.Txn).Verdict == txn.Aborted {
+			return fmt.Errorf("transaction %s borrowed from %s, which has aborted, so it cannot commit", id, ref.Txn)
+		}
+	}
+	return nil
+}
+
+func (m *Machine) settle(id txn.ID, commit bool) {
+	if m.CheckSettle(id, commit) == nil {
+		m.rule(id, commit)
+	}
+}
+
+func (m *Machine) rule(id txn.ID, commit bool) {
+	delete(m.inDoubt, id)
+	m.settled[id] = commit
+}

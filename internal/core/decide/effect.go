@@ -1,0 +1,37 @@
+package decide
+
+import (
+	"slices"
+
+	"github.com/optcommit/optcommit/internal/core/txn"
+)
+
+// Effect is a notice that a leader should send.
+type Effect struct {
+	txn.Notice
+	// Decided marks the moment of decision, as against a repeated answer.
+	Decided bool
+
+	branches []txn.Branch
+	notify   uint64 // of branches
+	also     [2]txn.Process
+}
+
+// Recipients appends each process that should get the notice, once.
+func (e *Effect) Recipients(to []txn.Process) []txn.Process {
+	add := func(p txn.Process) {
+		if p != 0 && !slices.Contains(to, p) {
+			to = append(to, p)
+		}
+	}
+	for i, b := range e.branches {
+		if e.notify>>i&1 == 1 {
+			add(b.Process)
+		}
+	}
+	add(e.also[0])
+	add(e.also[1])
+	return to
+}
+
+const everyone = ^uint64(0)

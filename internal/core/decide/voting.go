@@ -1,0 +1,201 @@
+package decide
+
+import (
+	"container/heap"
+	"slices"
+	"time"
+
+	"github.com/optcommit/optcommit/internal/core/txn"
+)
+
+// noReason stands for a commit where a reason to abort is expected.
+const noReason txn.Reason = 0
+
+// voting holds the undecided transactions, and decides them. [Machine] and
+// [Optimistic] each have one, so they reach the same outcomes from the same input.
+type voting struct {
+	role role
+	now  time.Duration // the highest stamp given
+
+	open      map[txn.ID]*record // every deadline is after now
+	deadlines deadlines          // the same records
+
+	stores  map[string]uint64 // each bound participant's store
+	retired map[uint64]string // and the reverse, for stores that may never bind again
+
+	effects []Effect // of the call in progress, or of the last one
+}
+
+// role is what the two machines do differently.
+type role interface {
+	answer(txn.ID) txn.Answer
+	// late is told of a command about a transaction that is no longer pending.
+	late(from txn.Process, c *txn.Command, a txn.Answer)
+	// commitRequested is told that an initiator wants r's branches prepared.
+	commitRequested(r *record)
+	// lenderDecided is told that borrower need not wait for lender.
+	lenderDecided(borrower *record, lender txn.ID)
+	// concluded is given each outcome, once.
+	concluded(r *record, a txn.Answer, from txn.Process)
+}
+
+// advance starts a new list of effects, aborts what has reached its deadline, and
+// reports whether time has moved.
+func (v *voting) advance(now time.Duration) bool {
+	clear(v.effects)
+	v.effects = v.effects[:0]
+	if now <= v.now {
+		return false
+	}
+	v.now = now
+	for len(v.deadlines) > 0 && v.deadlines[0].id.Deadline() <= now {
+		v.decide(v.deadlines[0], txn.Deadline, 0)
+	}
+	return true
+}
+
+func (v *voting) insert(r *record) {
+	v.open[r.id] = r
+	heap.Push(&v.deadlines, r)
+}
+
+func (v *voting) linkBorrowers() {
+	for _, r := range v.open {
+		for _, ref := range r.after {
+			if lender := v.open[ref.Txn]; lender != nil {
+				lender.borrowers = append(lender.borrowers, r)
+			}
+		}
+	}
+}
+
+// count runs a vote, a commit request or an abort request.
+func (v *voting) count(from txn.Process, c *txn.Command) {
+	r := v.open[c.Txn]
+	if r == nil {
+		if a := v.role.answer(c.Txn); a.Verdict != txn.Pending {
+			v.role.late(from, c, a)
+			return
+		}
+		if r = v.admit(c.Txn); r == nil {
+			return
+		}
+	}
+	var reason txn.Reason
+	switch {
+	case c.Op == txn.OpAbort:
+		reason = txn.Asked(c.Reason)
+	case r.branches != nil && (r.dryRun != c.DryRun || !slices.Equal(r.branches, c.Branches)):
+		reason = txn.ListsDiffer
+	case r.branches == nil && len(v.open) > MaxOpen:
+		reason = txn.Overloaded
+	case c.Op == txn.OpCommit:
+		r.branches, r.dryRun, r.initiator = c.Branches, c.DryRun, from
+		v.role.commitRequested(r)
+	default:
+		r.branches, r.dryRun = c.Branches, c.DryRun
+		reason = v.vote(r, c)
+	}
+	if reason != noReason {
+		listed := r.branches
+		v.decide(r, reason, from)
+		if len(c.Branches) > 0 && !slices.Equal(listed, c.Branches) {
+			v.role.late(0, c, txn.Answer{Verdict: txn.Aborted, Reason: reason})
+		}
+	} else if r.unvoted() == 0 && len(r.after) == 0 {
+		v.decide(r, noReason, from)
+	}
+}
+
+// admit opens a record for a pending transaction. A deadline that no participant
+// would accept gets none, since its abort would have to be kept that long.
+func (v *voting) admit(id txn.ID) *record {
+	if id.Deadline() > v.now+txn.MaxAhead {
+		return nil
+	}
+	r := &record{id: id, opened: v.now}
+	v.insert(r)
+	return r
+}
+
+// vote counts a yes vote, or returns the reason to abort.
+func (v *voting) vote(r *record, c *txn.Command) txn.Reason {
+	if !v.bind(c.Participant, c.Store) {
+		return txn.WrongStore
+	}
+	bit := uint64(1) << txn.Find(r.branches, c.Nonce)
+	if r.voted&bit != 0 {
+		return noReason
+	}
+	r.voted |= bit
+	if c.Wrote {
+		r.wrote |= bit
+	}
+	if c.Lends {
+		r.lends |= bit
+	}
+	for _, ref := range c.Refs {
+		lender := v.open[ref.Txn]
+		if lender == nil {
+			a := v.role.answer(ref.Txn)
+			if a.Covers(ref.Nonce) {
+				v.role.lenderDecided(r, ref.Txn)
+				continue
+			}
+			if a.Verdict == txn.Pending {
+				lender = v.admit(ref.Txn)
+			}
+		}
+		if lender == nil || lender == r {
+			return txn.LenderAborted
+		}
+		r.after, lender.borrowers = append(r.after, ref), append(lender.borrowers, r)
+	}
+	return noReason
+}
+
+// decide ends r, and then each borrower whose fate follows from that.
+func (v *voting) decide(r *record, reason txn.Reason, from txn.Process) {
+	type ended struct {
+		*record
+		answer txn.Answer
+	}
+	queue := []ended{{r, v.conclude(r, reason, from)}}
+	for ; len(queue) > 0; queue = queue[1:] {
+		lender := queue[0]
+		// A restored snapshot lists borrowers in another order.
+		slices.SortFunc(lender.borrowers, func(a, b *record) int { return txn.Compare(a.id, b.id) })
+		for _, b := range lender.borrowers {
+			if b.place < 0 {
+				continue
+			}
+			v.role.lenderDecided(b, lender.id)
+			reason := noReason
+			b.after = slices.DeleteFunc(b.after, func(ref txn.Ref) bool {
+				if ref.Txn == lender.id && !lender.answer.Covers(ref.Nonce) {
+					reason = txn.LenderAborted
+				}
+				return ref.Txn == lender.id
+			})
+			if reason != noReason || b.unvoted() == 0 && len(b.after) == 0 {
+				queue = append(queue, ended{b, v.conclude(b, reason, 0)})
+			}
+		}
+		lender.borrowers = nil
+	}
+}
+
+// conclude ends r alone.
+func (v *voting) conclude(r *record, reason txn.Reason, from txn.Process) txn.Answer {
+	delete(v.open, r.id)
+	heap.Remove(&v.deadlines, r.place)
+	if reason == noReason && r.dryRun {
+		reason = txn.Declined
+	}
+	a := txn.Answer{Verdict: txn.Aborted, Reason: reason}
+	if reason == noReason {
+		a = txn.Answer{Verdict: txn.Committed, Nonces: nonces(r.branches), Applied: r.wrote == 0}
+	}
+	v.role.concluded(r, a, from)
+	return a
+}

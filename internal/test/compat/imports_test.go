@@ -1,0 +1,101 @@
+package compat
+
+import (
+	"bytes"
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"testing"
+)
+
+const module = "github.com/optcommit/optcommit/"
+
+type listing struct {
+	ImportPath, Name, Export string
+	Imports, Deps            []string
+}
+
+// packages lists those of the module and all that they link, by path.
+func packages(t *testing.T) map[string]listing {
+	args := []string{"list", "-deps", "-export", "-json=ImportPath,Name,Export,Imports,Deps"}
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race") // so that nothing is compiled twice
+	}
+	cmd := exec.CommandContext(t.Context(), "go", append(args, module+"...")...)
+	cmd.Stderr = t.Output()
+	out, err := cmd.Output()
+	must(t, err)
+	all := map[string]listing{}
+	for in := json.NewDecoder(bytes.NewReader(out)); in.More(); {
+		var p listing
+		must(t, in.Decode(&p))
+		all[p.ImportPath] = p
+		if dir, own := strings.CutPrefix(p.ImportPath, module); own {
+			_, _ = os.ReadDir(path.Join("../../..", dir)) // a change there then voids this test's cached result
+		}
+	}
+	return all
+}
+
+// layers reads the drawing of them in docs/architecture.md: the line of each word.
+func layers(t *testing.T) map[string]int {
+	text, err := os.ReadFile("../../../docs/architecture.md")
+	must(t, err)
+	_, drawing, _ := strings.Cut(string(text), "```text layers")
+	drawing, _, _ = strings.Cut(drawing, "```")
+	lineOf := map[string]int{}
+	for n, line := range strings.Split(drawing, "\n") {
+		for _, word := range strings.Fields(line) {
+			lineOf[strings.TrimSuffix(word, "*")] = n
+		}
+	}
+	return lineOf
+}
+
+func TestImportsRunDownwardsAsDrawn(t *testing.T) {
+	lineOf := layers(t)
+	place := func(pkg string) (line int, drawn bool) {
+		pkg = strings.TrimPrefix(pkg, module)
+		if program, _, _ := strings.Cut(pkg, "/"); program == "loadgen" {
+			pkg = program
+		}
+		line, drawn = lineOf[path.Base(pkg)]
+		return line, drawn
+	}
+	for name, p := range packages(t) {
+		own := strings.HasPrefix(name, module) && !strings.HasPrefix(name, module+"examples/")
+		from, drawn := place(name)
+		if own && !drawn && len(p.Imports) > 0 {
+			t.Errorf("%s is not in the drawing", name)
+		}
+		for _, imported := range p.Imports {
+			within := strings.HasPrefix(name, module+"loadgen") && strings.HasPrefix(imported, module+"loadgen")
+			if to, _ := place(imported); own && strings.HasPrefix(imported, module) && !within && to <= from {
+				t.Errorf("%s imports %s, which is not drawn below it", name, imported)
+			}
+		}
+	}
+}
+
+func TestApplicationsLinkNeitherRaftNorBoltDB(t *testing.T) {
+	all := packages(t)
+	for _, name := range []string{"participantlib", "participantlib/postgres", "participantlib/mysql", "participantlib/txhttp", "multicast/sender"} {
+		deps := all[module+name].Deps
+		if i := slices.IndexFunc(deps, func(d string) bool { return strings.Contains(d, "raft") || strings.Contains(d, "bolt") }); i >= 0 {
+			t.Errorf("%s links %s", name, deps[i])
+		} else if len(deps) == 0 {
+			t.Errorf("%s is not listed", name)
+		}
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

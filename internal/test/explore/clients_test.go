@@ -1,0 +1,142 @@
+package explore
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/optcommit/optcommit/internal/core/txn"
+)
+
+// clients is all the initiators, each a process of its own. They mirror
+// participantlib's Tx, and keep the history.
+type clients struct {
+	plan *plan
+	txns []initiator
+
+	committed, aborted, declined set // as reported to the application
+}
+
+type initiator struct {
+	reads                     []string // one for each op that has returned
+	list                      []txn.Branch
+	follows                   set // were reported committed before it began
+	calling, submitted, ended bool
+}
+
+func (c *clients) moves() (all []*message) {
+	for t, in := range c.txns {
+		if !in.calling && !in.submitted && !in.ended {
+			all = append(all, &message{kind: proceed, to: process(clientsNode, t), txn: t})
+		}
+	}
+	return all
+}
+
+func (c *clients) faults() (all []*message) {
+	for t, in := range c.txns {
+		// During a call or after its commit request, an initiator's death shows
+		// others nothing that a lost request would not.
+		if len(in.reads) > 0 && !in.ended && (c.plan.large || !in.calling && !in.submitted) {
+			all = append(all, &message{kind: die, to: process(clientsNode, t), txn: t})
+		}
+		if n := len(in.reads); c.plan.large && n > 0 {
+			op := c.plan.txns[t].ops[n-1]
+			all = append(all, &message{kind: lateCall, to: process(firstStore+op.store, 0), txn: t, op: op},
+				&message{kind: lostTry, to: process(firstStore+op.store, 0), txn: t})
+		}
+	}
+	return all
+}
+
+func (c *clients) handle(m *message, out *outbox) {
+	if m.kind == poll {
+		for t, in := range c.txns {
+			if in.submitted && !in.ended {
+				out.send(message{kind: query, from: process(clientsNode, t), to: leader, refs: []txn.Ref{c.plan.ref(uint64(t+1) * 1000)}})
+			}
+		}
+		return
+	}
+	t := int(m.to % 100)
+	in := &c.txns[t]
+	if in.ended {
+		return
+	}
+	switch m.kind {
+	case proceed:
+		if len(in.reads) == 0 {
+			in.follows = c.committed
+		}
+		op := c.plan.txns[t].ops[len(in.reads)]
+		request := message{kind: call, to: process(firstStore+op.store, 0), txn: t, op: op}
+		for _, b := range in.list {
+			if b.Participant == storeName(op.store) && !isTally(b) {
+				request.nonce = b.Nonce
+			}
+		}
+		in.calling = true
+		out.send(request)
+	case receipt:
+		c.receipt(t, m, out)
+	case notice:
+		c.hear(t, m.notice.Answer)
+	case die:
+		if !in.submitted {
+			*in = initiator{}
+		}
+		in.ended = true
+	default:
+		panic(m.kind)
+	}
+}
+
+func (c *clients) receipt(t int, m *message, out *outbox) {
+	in, p, id := &c.txns[t], c.plan.txns[t], c.plan.id(t)
+	if m.failed {
+		out.multicast(m.to, txn.Command{Op: txn.OpAbort, Txn: id, Reason: anyReason, Branches: in.list})
+		c.hear(t, txn.Answer{Verdict: txn.Aborted})
+		return
+	}
+	entry := txn.Branch{Participant: storeName(p.ops[len(in.reads)].store), Nonce: m.nonce, Process: m.from}
+	in.list = slices.Clone(in.list)
+	sum := slices.IndexFunc(in.list, func(b txn.Branch) bool { return b.Process == entry.Process && isTally(b) })
+	if sum >= 0 && isTally(entry) {
+		in.list[sum].Nonce += entry.Nonce
+	} else {
+		in.list = append(in.list, entry)
+	}
+	in.calling, in.reads = false, append(slices.Clip(in.reads), m.value)
+	if in.submitted = len(in.reads) == len(p.ops); !in.submitted {
+		return
+	}
+	if !p.direct {
+		out.multicast(m.to, txn.Command{Op: txn.OpCommit, Txn: id, Branches: in.list, DryRun: p.dryRun})
+		return
+	}
+	for _, b := range in.list {
+		out.send(message{kind: notice, to: b.Process, notice: txn.Notice{Txn: id, Prepare: in.list, DryRun: p.dryRun}})
+	}
+}
+
+func (c *clients) hear(t int, a txn.Answer) {
+	switch {
+	case a.Verdict == txn.Committed:
+		c.committed.add(t)
+	case a.Verdict == txn.Aborted && a.Reason == txn.Declined:
+		c.declined.add(t)
+	case a.Verdict == txn.Aborted:
+		c.aborted.add(t)
+		c.txns[t] = initiator{} // nothing that it saw matters
+	}
+	c.txns[t].ended = a.Final()
+}
+
+func (c *clients) freeze() string {
+	return fmt.Sprintf("%#v %d %d %d", c.txns, c.committed, c.aborted, c.declined)
+}
+
+func (c *clients) clone() node {
+	twin := *c
+	twin.txns = slices.Clone(c.txns)
+	return &twin
+}
