@@ -55,7 +55,9 @@ func start(f func() error) <-chan error {
 }
 
 func TestDeadlockAcrossTablesEndsWhenPatienceRunsOut(t *testing.T) {
-	for _, c := range []struct{ quiet, waits time.Duration }{{0, time.Second}, {time.Second / 4, 3 * time.Second / 4}, {time.Hour, 0}} {
+	for _, c := range []struct{ quiet, waits time.Duration }{
+		{0, time.Second}, {time.Second / 4, 3 * time.Second / 4}, {time.Hour, 0},
+	} {
 		synctest.Test(t, func(t *testing.T) {
 			_, here := owners(t, locks.Options{Patience: time.Second}, 2)
 			_, there := owners(t, locks.Options{Patience: time.Second}, 2)

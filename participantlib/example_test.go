@@ -113,7 +113,10 @@ type local struct {
 func startLocal(ctx context.Context) *local {
 	c := &local{dir: must(os.MkdirTemp("", "example")), authority: must(certs.NewAuthority())}
 	c.server = must(commitserver.Start(ctx, commitserver.Config{
-		Name: "m1", Dir: filepath.Join(c.dir, "m1"), Listen: "127.0.0.1:0", Identity: must(c.authority.Issue(certs.RoleMember, time.Hour, "m1")),
+		Name:     "m1",
+		Dir:      filepath.Join(c.dir, "m1"),
+		Listen:   "127.0.0.1:0",
+		Identity: must(c.authority.Issue(certs.RoleMember, time.Hour, "m1")),
 	}))
 	if err := c.server.Ready(ctx); err != nil {
 		log.Fatal(err)

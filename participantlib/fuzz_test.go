@@ -15,7 +15,10 @@ func FuzzDecodeTokenAndReceipt(f *testing.F) {
 	id := txn.ID{27: 1}
 	for _, m := range []wire.Message{
 		&wire.Token{Txn: id[:], Started: 5, Call: 7},
-		&wire.Receipt{Txn: id[:], Call: 7, Failure: txn.Conflict, Branches: txn.EncodeBranches([]txn.Branch{{Participant: "bank", Nonce: 1, Process: 2}})},
+		&wire.Receipt{
+			Txn: id[:], Call: 7, Failure: txn.Conflict,
+			Branches: txn.EncodeBranches([]txn.Branch{{Participant: "bank", Nonce: 1, Process: 2}}),
+		},
 	} {
 		f.Add(wire.Append(nil, m))
 		f.Add([]byte(" " + encodeText(m) + "\r\n"))
@@ -33,7 +36,12 @@ func FuzzDecodeTokenAndReceipt(f *testing.F) {
 				if len(again) > maxText {
 					continue
 				}
-				if err := decodeText("text", again, pair[1]); err != nil || !bytes.Equal(wire.Append(nil, pair[0]), wire.Append(nil, pair[1])) {
+				if err := decodeText(
+					"text",
+					again,
+					pair[1],
+				); err != nil ||
+					!bytes.Equal(wire.Append(nil, pair[0]), wire.Append(nil, pair[1])) {
 					t.Fatalf("%q changed on its second reading: %v", text, err)
 				}
 			}

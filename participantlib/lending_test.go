@@ -34,7 +34,9 @@ func TestLocksAreLentAfterTwoDelaysAndTheOutcomeComesAfterFour(t *testing.T) {
 		}
 		granted, outcome := time.Now(), <-decided
 
-		want := map[locks.Mode]time.Duration{locks.Off: 4 * hop, locks.Hold: 2 * hop, locks.Chain: 2 * hop, locks.Eager: 0}[w.mode]
+		want := map[locks.Mode]time.Duration{
+			locks.Off: 4 * hop, locks.Hold: 2 * hop, locks.Chain: 2 * hop, locks.Eager: 0,
+		}[w.mode]
 		if prepared.Sub(asked) != 2*hop || granted.Sub(prepared) != want || outcome.Sub(prepared) != 4*hop {
 			t.Errorf("the prepare took %v; from then, the lock %v (want %v) and the outcome %v (want %v)",
 				prepared.Sub(asked), granted.Sub(prepared), want, outcome.Sub(prepared), 4*hop)

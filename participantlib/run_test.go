@@ -60,7 +60,11 @@ func TestRunPassesOnAnErrorThatNoLentReadCanHaveCaused(t *testing.T) {
 				return err
 			},
 		} {
-			if err := a.runThen(work, errDuplicate); !errors.Is(err, errDuplicate) || !errors.Is(err, participantlib.ErrAborted) {
+			if err := a.runThen(
+				work,
+				errDuplicate,
+			); !errors.Is(err, errDuplicate) ||
+				!errors.Is(err, participantlib.ErrAborted) {
 				t.Errorf("%s: %v", name, err)
 			}
 		}

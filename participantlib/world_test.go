@@ -51,7 +51,10 @@ func inWorld(t *testing.T, f func(*testing.T, *world)) {
 			defer w.mu.Unlock()
 			return hop, w.cuts[[2]string{from, to}]
 		})
-		w.Cluster = testcluster.Start(t, testcluster.Options{Net: n, Configure: func(_ int, c *commitserver.Config) { c.Retention = w.retention }})
+		w.Cluster = testcluster.Start(
+			t,
+			testcluster.Options{Net: n, Configure: func(_ int, c *commitserver.Config) { c.Retention = w.retention }},
+		)
 		f(t, w)
 	})
 }

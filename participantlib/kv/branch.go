@@ -58,7 +58,9 @@ func (b *Branch) do(f func() error) error {
 	switch {
 	case err == nil || errors.Is(err, ErrNotFound):
 		return err
-	case errors.Is(err, locks.ErrWounded), errors.Is(err, locks.ErrLenderAborted), errors.Is(err, locks.ErrSameTransaction):
+	case errors.Is(err, locks.ErrWounded),
+		errors.Is(err, locks.ErrLenderAborted),
+		errors.Is(err, locks.ErrSameTransaction):
 		return b.guard.Fail(cause(err))
 	}
 	// If a rollback ended the call, the library knows why.

@@ -151,14 +151,20 @@ func TestRollbackEndsAWaitWithTheAbort(t *testing.T) {
 }
 
 func TestTransactionGoesOnAfterALimit(t *testing.T) {
-	if kv.MaxKeySize != kvstore.MaxKeySize || kv.MaxValueSize != kvstore.MaxValueSize || kv.MaxBranchSize != kvstore.MaxBranchSize {
+	if kv.MaxKeySize != kvstore.MaxKeySize || kv.MaxValueSize != kvstore.MaxValueSize ||
+		kv.MaxBranchSize != kvstore.MaxBranchSize {
 		t.Fatal("the documented limits are not the engine's")
 	}
 	inCluster(t, func(t *testing.T, c *participantlib.Client) {
 		ctx := t.Context()
 		s := open(ctx, t, c, "a", t.TempDir(), kv.Options{})
 		tx, b := join(t, c, s)
-		if err := b.Put(ctx, "large", make([]byte, kv.MaxValueSize+1)); err == nil || !strings.Contains(err.Error(), "MaxValueSize") {
+		if err := b.Put(
+			ctx,
+			"large",
+			make([]byte, kv.MaxValueSize+1),
+		); err == nil ||
+			!strings.Contains(err.Error(), "MaxValueSize") {
 			t.Errorf("got %v", err)
 		}
 		check(t, errors.Join(b.Put(ctx, "k", []byte("v")), tx.Commit(ctx)))

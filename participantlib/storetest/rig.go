@@ -34,7 +34,10 @@ type rig struct {
 }
 
 func newRig(t testing.TB, db Database) *rig {
-	cluster := testcluster.Start(t, testcluster.Options{Members: 1, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute }})
+	cluster := testcluster.Start(
+		t,
+		testcluster.Options{Members: 1, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute }},
+	)
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
 	r := &rig{TB: t, ctx: ctx, db: db, cluster: cluster}

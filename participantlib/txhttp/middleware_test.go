@@ -84,7 +84,8 @@ func TestWhatAHandlerDoesAfterItHasBegunToRespondCounts(t *testing.T) {
 		if resp.StatusCode != c.status || body != c.body {
 			t.Errorf("%s: status %d, body %q, error %v", c.path, resp.StatusCode, body, err)
 		}
-		if c.path == "/works" && (resp.Trailer.Get("Checksum") != "42" || resp.Header.Get("Checksum")+resp.Header.Get("Late") != "") {
+		if c.path == "/works" &&
+			(resp.Trailer.Get("Checksum") != "42" || resp.Header.Get("Checksum")+resp.Header.Get("Late") != "") {
 			t.Errorf("header %v, trailer %v", resp.Header, resp.Trailer)
 		}
 		if err = tx.Commit(t.Context()); err == nil {

@@ -126,7 +126,10 @@ func TestCallsWithoutAReceiptOrAToken(t *testing.T) {
 		}
 		return nil
 	})
-	if abort, ok := errors.AsType[*participantlib.AbortError](err); !ok || abort.Reason != participantlib.ReasonReceiptMissing {
+	if abort, ok := errors.AsType[*participantlib.AbortError](
+		err,
+	); !ok ||
+		abort.Reason != participantlib.ReasonReceiptMissing {
 		t.Errorf("got %v", err)
 	}
 	if status, err := call(t.Context(), plain.URL); err != nil || status != http.StatusOK || tokens.Load() != 1 {
@@ -139,7 +142,11 @@ func TestCallsWithoutAReceiptOrAToken(t *testing.T) {
 	}
 	req, out := httptest.NewRequest(http.MethodPost, "/", nil), httptest.NewRecorder()
 	req.Header.Set("Optcommit-Token", "oc1.!!")
-	if s.Config.Handler.ServeHTTP(out, req); out.Code != http.StatusBadRequest || !strings.Contains(out.Body.String(), "malformed") {
+	if s.Config.Handler.ServeHTTP(
+		out,
+		req,
+	); out.Code != http.StatusBadRequest ||
+		!strings.Contains(out.Body.String(), "malformed") {
 		t.Errorf("with a bad token: status %d, %s", out.Code, out.Body)
 	}
 }

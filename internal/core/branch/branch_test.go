@@ -115,9 +115,11 @@ func TestEventsMayComeInAnyOrderAndAnyNumberOfTimes(t *testing.T) {
 				"a yes vote needs a prepare and no abort":    now&VoteYes != 0 && from.done != StartPrepare,
 				"lending needs a vote and an opt-commit":     now&Lend != 0 && (!voted || name != "opt-commit"),
 				"committing needs a vote and a commit":       now&Commit != 0 && (!voted || name != "commit" && name != "settled"),
-				"after its vote it never decides alone":      now&Rollback != 0 && voted && !slices.Contains([]string{"abort", "forgotten", "commit-other"}, name),
-				"no rollback during the store's prepare":     now&Rollback != 0 && from.done&StartPrepare != 0 && !voted && !slices.Contains([]string{"stored", "only-read", "refused"}, name),
-				"only a commit is acknowledged":              now&Acknowledge != 0 && from.done&Commit == 0,
+				"after its vote it never decides alone": now&Rollback != 0 && voted &&
+					!slices.Contains([]string{"abort", "forgotten", "commit-other"}, name),
+				"no rollback during the store's prepare": now&Rollback != 0 && from.done&StartPrepare != 0 && !voted &&
+					!slices.Contains([]string{"stored", "only-read", "refused"}, name),
+				"only a commit is acknowledged": now&Acknowledge != 0 && from.done&Commit == 0,
 			} {
 				if broken {
 					t.Fatalf("%s %s: %s", path, name, rule)

@@ -47,13 +47,19 @@ func TestRandomRunsAreSerializableAndEnd(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			seen := map[Kind]int{}
 			for seed := range uint64(300) {
-				w := &world{T: t, random: rand.New(rand.NewPCG(seed, 0)), config: Config{Mode: mode, MaxDepth: 1 + int(seed%3)}, seen: seen}
+				w := &world{
+					T:      t,
+					random: rand.New(rand.NewPCG(seed, 0)),
+					config: Config{Mode: mode, MaxDepth: 1 + int(seed%3)},
+					seen:   seen,
+				}
 				if w.run(); t.Failed() {
 					t.Fatalf("seed %d:\n%v\n%v", seed, w.tables[0], w.tables[1])
 				}
 			}
 			t.Log(seen)
-			if seen[Wounded] == 0 || (seen[Cascaded] > 0) != (mode != Off) || (seen[Doomed] > 0) != (mode == Chain || mode == Eager) {
+			if seen[Wounded] == 0 || (seen[Cascaded] > 0) != (mode != Off) ||
+				(seen[Doomed] > 0) != (mode == Chain || mode == Eager) {
 				t.Errorf("wrong kinds of effect: %v", seen)
 			}
 		})

@@ -93,7 +93,9 @@ const (
 )
 
 func (k Kind) String() string {
-	return [...]string{"none", "granted", "contested", "wounded", "cascaded", "doomed", "may-vote", "released", "apply", "contradicted"}[k]
+	return [...]string{
+		"none", "granted", "contested", "wounded", "cascaded", "doomed", "may-vote", "released", "apply", "contradicted",
+	}[k]
 }
 
 // Effect is something that the driver has to act on.

@@ -137,7 +137,12 @@ func (k *bank) decide(branches map[int]*Branch, takeBack bool) error {
 func (k *bank) run(random *rand.Rand, age time.Duration, accounts, amounts []int, takeBacks float64) int {
 	backoff := 250 * time.Microsecond
 	for range maxAttempts {
-		sum, err := k.try(locks.Txn{Started: age, ID: fmt.Sprint(random.Uint64())}, accounts, amounts, random.Float64() < takeBacks)
+		sum, err := k.try(
+			locks.Txn{Started: age, ID: fmt.Sprint(random.Uint64())},
+			accounts,
+			amounts,
+			random.Float64() < takeBacks,
+		)
 		switch {
 		case err == nil:
 			return sum
@@ -152,7 +157,12 @@ func (k *bank) run(random *rand.Rand, age time.Duration, accounts, amounts []int
 		time.Sleep(time.Duration(random.Int64N(int64(backoff))))
 		backoff = min(2*backoff, 50*time.Millisecond)
 	}
-	k.t.Errorf("no commit in %d attempts; in all, %d were wounded and %d cascaded", maxAttempts, k.wounded.Load(), k.cascaded.Load())
+	k.t.Errorf(
+		"no commit in %d attempts; in all, %d were wounded and %d cascaded",
+		maxAttempts,
+		k.wounded.Load(),
+		k.cascaded.Load(),
+	)
 	return 0
 }
 

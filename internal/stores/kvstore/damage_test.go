@@ -135,10 +135,19 @@ func TestOpenNamesWhatIsWrongWithAFile(t *testing.T) {
 		{t.TempDir(), "not a regular file"},
 		{saved(t, []byte("some text\n")), "not a BoltDB file"},
 		{saved(t, sound[:3*os.Getpagesize()]), "cut short"},
-		{edited(saved(t, nil), func(tx *bbolt.Tx) error { _, err := tx.CreateBucket([]byte("logs")); return err }), "not a kv store"},
-		{edited(saved(t, sound), func(tx *bbolt.Tx) error { return putMeta(tx, versionKey, []byte("2")) }), "format version 2"},
-		{edited(saved(t, sound), func(tx *bbolt.Tx) error { return tx.Bucket(dataBucket).Delete([]byte("key-001")) }), "digest"},
-		{edited(saved(t, sound), func(tx *bbolt.Tx) error { return tx.Bucket(preparedBucket).Delete([]byte("last")) }), "digest"},
+		{edited(saved(t, nil), func(tx *bbolt.Tx) error {
+			_, err := tx.CreateBucket([]byte("logs"))
+			return err
+		}), "not a kv store"},
+		{edited(saved(t, sound), func(tx *bbolt.Tx) error {
+			return putMeta(tx, versionKey, []byte("2"))
+		}), "format version 2"},
+		{edited(saved(t, sound), func(tx *bbolt.Tx) error {
+			return tx.Bucket(dataBucket).Delete([]byte("key-001"))
+		}), "digest"},
+		{edited(saved(t, sound), func(tx *bbolt.Tx) error {
+			return tx.Bucket(preparedBucket).Delete([]byte("last"))
+		}), "digest"},
 	} {
 		before, _ := os.ReadFile(c.path)
 		_, err := Open(t.Context(), c.path, Options{})
@@ -179,7 +188,12 @@ func TestSoundFilesAreNeverRefused(t *testing.T) {
 }
 
 func FuzzDecodeRecord(f *testing.F) {
-	f.Add(record{order: 300, writes: []locks.Write{{Key: "a", Value: []byte("1")}, {Key: "b"}, {Key: "c", Value: []byte{}}}}.encode())
+	f.Add(
+		record{
+			order:  300,
+			writes: []locks.Write{{Key: "a", Value: []byte("1")}, {Key: "b"}, {Key: "c", Value: []byte{}}},
+		}.encode(),
+	)
 	f.Add([]byte{1, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 1})
 	f.Fuzz(func(t *testing.T, b []byte) {
 		r, err := decodeRecord("id", b)

@@ -224,7 +224,10 @@ func change(tx *bbolt.Tx, name []byte, changes map[string][]byte, d *digest) err
 }
 
 func (f *file) putDigests(tx *bbolt.Tx) error {
-	return errors.Join(putMeta(tx, string(dataBucket), f.data.encode()), putMeta(tx, string(preparedBucket), f.prepared.encode()))
+	return errors.Join(
+		putMeta(tx, string(dataBucket), f.data.encode()),
+		putMeta(tx, string(preparedBucket), f.prepared.encode()),
+	)
 }
 
 func putMeta(tx *bbolt.Tx, key string, value []byte) error {

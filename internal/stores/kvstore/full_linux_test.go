@@ -39,7 +39,8 @@ func TestFullDiskStopsTheStoreAndLosesNothing(t *testing.T) {
 
 	var full error = syscall.ENOSPC
 	makeRoom := func() error { return syscall.Mount("", dir, "", syscall.MS_REMOUNT, "size=128m") }
-	if os.Getenv("KVSTORE_TEST_MOUNT") != "true" || syscall.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprint("size=", room)) != nil {
+	if os.Getenv("KVSTORE_TEST_MOUNT") != "true" ||
+		syscall.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprint("size=", room)) != nil {
 		var usual syscall.Rlimit
 		check(t, syscall.Getrlimit(syscall.RLIMIT_FSIZE, &usual))
 		// bbolt grows a file by 16 MiB at a time.

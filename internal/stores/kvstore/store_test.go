@@ -317,7 +317,10 @@ func TestLimitsAreRefusedByName(t *testing.T) {
 	f.prepare(b)
 	check(t, b.Commit())
 	check(t, f.Close())
-	if data, err := dump(openAt(t, f.path, Options{}).Store); err != nil || len(data) != 15 || len(data[longest]) != MaxValueSize {
+	if data, err := dump(
+		openAt(t, f.path, Options{}).Store,
+	); err != nil || len(data) != 15 ||
+		len(data[longest]) != MaxValueSize {
 		t.Fatalf("%d keys, %v", len(data), err)
 	}
 }

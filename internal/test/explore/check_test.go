@@ -24,7 +24,12 @@ func (w *world) checkEnd() {
 		g.compareReplicas()
 	}
 	if c.committed&^g.committed != 0 || (c.aborted|c.declined)&g.committed != 0 {
-		violate("truthful: clients were told of commits %08b and aborts %08b, and the commits are %08b", c.committed, c.aborted|c.declined, g.committed)
+		violate(
+			"truthful: clients were told of commits %08b and aborts %08b, and the commits are %08b",
+			c.committed,
+			c.aborted|c.declined,
+			g.committed,
+		)
 	}
 	for s := range w.plan.stores {
 		for key, value := range w.store(s).disk.data {
@@ -36,7 +41,13 @@ func (w *world) checkEnd() {
 					}
 				}
 				if strings.Count(value, letter(t)) != want {
-					violate("atomic and durable: %s.%s is %q, and the commits are %08b", storeName(s), keyName(key), value, g.committed)
+					violate(
+						"atomic and durable: %s.%s is %q, and the commits are %08b",
+						storeName(s),
+						keyName(key),
+						value,
+						g.committed,
+					)
 				}
 			}
 		}
@@ -61,7 +72,14 @@ func (w *world) checkSerializable(counted set) {
 			o := w.plan.txns[t].ops[i]
 			final := w.store(o.store).disk.data[o.key]
 			if !strings.HasPrefix(final, read) {
-				violate("isolated: %s read %q from %s.%s, which ends as %q", letter(t), read, storeName(o.store), keyName(o.key), final)
+				violate(
+					"isolated: %s read %q from %s.%s, which ends as %q",
+					letter(t),
+					read,
+					storeName(o.store),
+					keyName(o.key),
+					final,
+				)
 			}
 			for at := range len(final) {
 				if writer := int(final[at] - 'a'); at < len(read) {

@@ -52,7 +52,9 @@ func (c *clients) handle(m *message, out *outbox) {
 	if m.kind == poll {
 		for t, in := range c.txns {
 			if in.submitted && !in.ended {
-				out.send(message{kind: query, from: process(clientsNode, t), to: leader, refs: []txn.Ref{c.plan.ref(uint64(t+1) * 1000)}})
+				out.send(
+					message{kind: query, from: process(clientsNode, t), to: leader, refs: []txn.Ref{c.plan.ref(uint64(t+1) * 1000)}},
+				)
 			}
 		}
 		return

@@ -29,7 +29,11 @@ func kindOfRun(seed uint64) (name string, mode int) {
 }
 
 func randomPlan(rng *rand.Rand, mode int) *plan {
-	p := &plan{large: true, retention: time.Duration(1+rng.IntN(3000)) * time.Millisecond, maxRetained: 1 + rng.IntN(maxTxns)}
+	p := &plan{
+		large:       true,
+		retention:   time.Duration(1+rng.IntN(3000)) * time.Millisecond,
+		maxRetained: 1 + rng.IntN(maxTxns),
+	}
 	for range 1 + rng.IntN(3) {
 		m := mode
 		if m < 0 {
@@ -39,7 +43,11 @@ func randomPlan(rng *rand.Rand, mode int) *plan {
 	}
 	keys := 1 + rng.IntN(maxKeys)
 	for range 3 + rng.IntN(maxTxns-2) {
-		t := txnPlan{deadline: time.Duration(1000+rng.IntN(12_000)) * time.Millisecond, dryRun: rng.IntN(10) == 0, direct: rng.IntN(3) == 0}
+		t := txnPlan{
+			deadline: time.Duration(1000+rng.IntN(12_000)) * time.Millisecond,
+			dryRun:   rng.IntN(10) == 0,
+			direct:   rng.IntN(3) == 0,
+		}
 		readOnly := rng.IntN(4) == 0
 		for range 1 + rng.IntN(3) {
 			o := op{rng.IntN(len(p.stores)), rng.IntN(keys), !readOnly && rng.IntN(4) > 0}
@@ -69,14 +77,20 @@ func newRun(seed uint64, trace *strings.Builder) *run {
 	_, mode := kindOfRun(seed)
 	p := randomPlan(r.rng, mode)
 	r.log(p.stores, p.txns)
-	r.world = newWorld(p, func(n node) *cell { return &cell{node: n, own: n.moves()} }, func(c *cell, m *message) (*cell, *outbox) {
-		r.log(m)
-		out := new(outbox)
-		c.handle(m, out)
-		c.own = c.moves()
-		return c, out
-	})
-	for _, k := range []kind{command, notice, owed, lateCall, lostTry, proceed, wound, syncDisk, defDeliver, follow, failover} {
+	r.world = newWorld(
+		p,
+		func(n node) *cell { return &cell{node: n, own: n.moves()} },
+		func(c *cell, m *message) (*cell, *outbox) {
+			r.log(m)
+			out := new(outbox)
+			c.handle(m, out)
+			c.own = c.moves()
+			return c, out
+		},
+	)
+	for _, k := range []kind{
+		command, notice, owed, lateCall, lostTry, proceed, wound, syncDisk, defDeliver, follow, failover,
+	} {
 		r.pace[k] = 8 << r.rng.IntN(5)
 	}
 	r.slow, r.faults = r.rng.IntN(2*len(r.nodes)), r.rng.IntN(16)

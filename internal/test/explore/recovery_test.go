@@ -74,6 +74,9 @@ func (s *store) report(out *outbox) {
 		return s.memory.has(nonce)
 	})
 	if len(durable) > 0 {
-		out.multicast(s.process(), txn.Command{Op: txn.OpApplied, Participant: storeName(s.index), Store: uint64(s.index), Refs: durable})
+		out.multicast(
+			s.process(),
+			txn.Command{Op: txn.OpApplied, Participant: storeName(s.index), Store: uint64(s.index), Refs: durable},
+		)
 	}
 }

@@ -82,7 +82,8 @@ func (s *search) settle(w *world, faults uint8) {
 		// as well. A log that loses entries begins with the leader being cut off.
 		// But a command may be opt-delivered ahead of a tick that makes the group forget.
 		g := w.group()
-		forgetting := len(g.queue) == 1 && g.queue[0].message == nil && g.clock > w.plan.txns[0].deadline && len(w.network) > 0
+		forgetting := len(g.queue) == 1 && g.queue[0].message == nil && g.clock > w.plan.txns[0].deadline &&
+			len(w.network) > 0
 		if len(g.queue) > 0 && !g.cutOff && !forgetting {
 			w.deliver(defDeliverMove)
 		} else if i := slices.IndexFunc(w.network, func(m *message) bool { return w.timeless(m, faults) }); i >= 0 {
@@ -115,7 +116,8 @@ func (w *world) timeless(m *message, faults uint8) bool {
 	case node == groupNode && m.command.Op == txn.OpApplied:
 		// It matters only to a vote that may find its lender forgotten. Without
 		// a fault, time will wait.
-		return !g.cutOff && faults == 0 && (g.clock < w.plan.txns[0].deadline || g.committed|g.aborted == 1<<len(w.plan.txns)-1)
+		return !g.cutOff && faults == 0 &&
+			(g.clock < w.plan.txns[0].deadline || g.committed|g.aborted == 1<<len(w.plan.txns)-1)
 	case node == groupNode:
 		// It only has the outcome repeated, as a question would at any later time.
 		return !g.cutOff && (g.committed | g.aborted).has(index(m.command.Txn))
@@ -137,7 +139,12 @@ func (s *search) futile(w *world, m *message) bool {
 // try takes one step from w, and searches on from there.
 func (s *search) try(w *world, faults uint8, how string, m *message, place int) {
 	var nodes [firstStore + 2]*cell
-	next := world{plan: w.plan, handle: w.handle, nodes: append(nodes[:0], w.nodes...), network: append(make([]*message, 0, len(w.network)+3), w.network...)}
+	next := world{
+		plan:    w.plan,
+		handle:  w.handle,
+		nodes:   append(nodes[:0], w.nodes...),
+		network: append(make([]*message, 0, len(w.network)+3), w.network...),
+	}
 	s.path = append(s.path, step{how, m})
 	if place >= 0 {
 		next.take(place)
@@ -211,7 +218,13 @@ func (s *search) visit(w *world, faults uint8) {
 
 func searchAll(t *testing.T, p *plan, faults uint8, reduce bool) *search {
 	t.Helper()
-	s := &search{reduce: reduce, seed: hashSeed, cells: map[uint64]*cell{}, seen: map[uint64]visit{}, endings: map[string]bool{}}
+	s := &search{
+		reduce:  reduce,
+		seed:    hashSeed,
+		cells:   map[uint64]*cell{},
+		seen:    map[uint64]visit{},
+		endings: map[string]bool{},
+	}
 	if v := catch(func() { s.visit(newWorld(p, s.intern, s.handle), faults) }); v != "" {
 		var steps strings.Builder
 		for _, step := range s.path {
@@ -258,7 +271,14 @@ func TestEveryInterleavingKeepsThePromises(t *testing.T) {
 		for _, m := range modes {
 			t.Run(c.name+"/"+m.name, func(t *testing.T) {
 				s := searchAll(t, smallCase(m.mode, c.second...), faults, true)
-				t.Logf("%d faults: %d states (%d of nodes), %d endings, %d steps with a cascading abort", faults, len(s.seen), len(s.cells), len(s.endings), s.cascades)
+				t.Logf(
+					"%d faults: %d states (%d of nodes), %d endings, %d steps with a cascading abort",
+					faults,
+					len(s.seen),
+					len(s.cells),
+					len(s.endings),
+					s.cascades,
+				)
 				if m.mode == locktable.Off && s.cascades > 0 || m.mode != locktable.Off && *full && s.cascades == 0 {
 					t.Errorf("%d cascading aborts", s.cascades)
 				}
