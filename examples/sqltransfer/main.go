@@ -30,13 +30,16 @@ var errInsufficient = errors.New("insufficient funds")
 
 // transfer returns the two new balances. Run may call its function more than
 // once, so the function does nothing outside the transaction.
-func transfer(ctx context.Context, client *participantlib.Client, checking *postgres.Store, savings *mysql.Store, amount int64) (from, to int64, err error) {
+func transfer(
+	ctx context.Context, client *participantlib.Client, checking *postgres.Store, savings *mysql.Store, amount int64,
+) (from, to int64, err error) {
 	err = client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
 		pg, err := checking.Join(ctx, tx)
 		if err != nil {
 			return err
 		}
-		err = pg.QueryRow(ctx, "UPDATE example_accounts SET balance = balance - $1 WHERE id = 1 RETURNING balance", amount).Scan(&from)
+		err = pg.QueryRow(ctx, "UPDATE example_accounts SET balance = balance - $1 WHERE id = 1 RETURNING balance",
+			amount).Scan(&from)
 		if err != nil {
 			return err
 		}
@@ -48,7 +51,8 @@ func transfer(ctx context.Context, client *participantlib.Client, checking *post
 		if err != nil {
 			return err
 		}
-		if _, err := my.ExecContext(ctx, "UPDATE example_accounts SET balance = balance + ? WHERE id = 1", amount); err != nil {
+		_, err = my.ExecContext(ctx, "UPDATE example_accounts SET balance = balance + ? WHERE id = 1", amount)
+		if err != nil {
 			return err
 		}
 		return my.QueryRowContext(ctx, "SELECT balance FROM example_accounts WHERE id = 1 FOR UPDATE").Scan(&to)
@@ -56,7 +60,9 @@ func transfer(ctx context.Context, client *participantlib.Client, checking *post
 	return from, to, err
 }
 
-func run(ctx context.Context, out io.Writer, config participantlib.Config, postgresURL, mysqlDSN string, amount int64) error {
+func run(
+	ctx context.Context, out io.Writer, config participantlib.Config, postgresURL, mysqlDSN string, amount int64,
+) error {
 	pgPool, err := pgxpool.New(ctx, postgresURL)
 	if err != nil {
 		return err
@@ -82,7 +88,8 @@ func run(ctx context.Context, out io.Writer, config participantlib.Config, postg
 		return err
 	}
 	defer checking.Close()
-	savings, err := mysql.Open(ctx, client, "example-savings", myPool, mysql.DSN(mysqlDSN), mysql.Options{TablePrefix: "example_"})
+	savings, err := mysql.Open(ctx, client, "example-savings", myPool, mysql.DSN(mysqlDSN),
+		mysql.Options{TablePrefix: "example_"})
 	if err != nil {
 		return err
 	}
@@ -124,7 +131,8 @@ func main() {
 	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-	err := run(ctx, os.Stdout, participantlib.Config{Members: strings.Split(*members, ","), CertDir: *certs}, *postgresURL, *mysqlDSN, *amount)
+	config := participantlib.Config{Members: strings.Split(*members, ","), CertDir: *certs}
+	err := run(ctx, os.Stdout, config, *postgresURL, *mysqlDSN, *amount)
 	cancel()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "sqltransfer:", err)

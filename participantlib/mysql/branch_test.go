@@ -36,7 +36,8 @@ func TestBranchBehavesLikeASQLTransaction(t *testing.T) {
 		must(t, err)
 		b, err := store.Join(ctx, tx)
 		must(t, err)
-		insert, err := b.PrepareContext(ctx, "INSERT INTO items VALUES (?, ?, ?)") //nolint:sqlclosecheck // The branch closes it.
+		//nolint:sqlclosecheck // The branch closes it.
+		insert, err := b.PrepareContext(ctx, "INSERT INTO items VALUES (?, ?, ?)")
 		must(t, err)
 		return tx, b, insert
 	}
@@ -81,7 +82,8 @@ func TestBranchBehavesLikeASQLTransaction(t *testing.T) {
 	_, err = insert.ExecContext(ctx, 2, "first", nil)
 	must(t, err)
 	_, _ = insert.ExecContext(ctx, 2, "duplicate", nil)
-	if err := tx.Commit(ctx); !errors.Is(err, participantlib.ErrAborted) || number(err) != 1062 || count(t, pool, "items") != 1 {
+	err = tx.Commit(ctx)
+	if !errors.Is(err, participantlib.ErrAborted) || number(err) != 1062 || count(t, pool, "items") != 1 {
 		t.Fatalf("commit after a duplicate key: got %v, want an abort that wraps it", err)
 	}
 }

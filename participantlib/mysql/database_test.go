@@ -120,7 +120,8 @@ func TestCommitThatRacesADisconnectIsNotLost(t *testing.T) {
 		for held := true; held; {
 			held = count(t, db.pool, "DUAL WHERE IS_USED_LOCK("+fence(s.name)+")") == 1
 			// On a busy machine the grace can pass between two calls.
-			if err := db.Finish(ctx, id, true); !errors.Is(err, sqlstore.ErrHeld) && (err != nil || time.Since(began) < detachGrace) {
+			err := db.Finish(ctx, id, true)
+			if !errors.Is(err, sqlstore.ErrHeld) && (err != nil || time.Since(began) < detachGrace) {
 				t.Fatalf("commit during a disconnect: got %v, want ErrHeld", err)
 			}
 		}

@@ -33,7 +33,8 @@ func BenchmarkAgainstBarePrepare(b *testing.B) {
 	var pools [2]*pgxpool.Pool
 	var stores [2]*Store
 	for i := range pools {
-		pools[i] = newPool(b, fmt.Sprintf("%s&pool_max_conns=%d", dbtest.Start(b, dbserver.Postgres, nil).URL(), benchClients),
+		url := dbtest.Start(b, dbserver.Postgres, nil).URL()
+		pools[i] = newPool(b, fmt.Sprintf("%s&pool_max_conns=%d", url, benchClients),
 			"CREATE TABLE accounts (id int PRIMARY KEY, balance bigint NOT NULL)",
 			fmt.Sprintf("INSERT INTO accounts SELECT generate_series(0, %d), 0", benchClients-1))
 		stores[i], err = Open(ctx, client, fmt.Sprint("pg", i), pools[i], Options{})

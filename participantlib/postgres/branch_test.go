@@ -32,7 +32,8 @@ func TestBranchBehavesLikeAPgxTransaction(t *testing.T) {
 			client, err := participantlib.Connect(ctx, testcluster.Start(t, testcluster.Options{Members: 1}).ClientConfig())
 			must(t, err)
 			defer client.Close()
-			pool := newPool(t, dbtest.Database(t, dbserver.Postgres)+"&default_query_exec_mode="+mode, "CREATE TABLE items (id int PRIMARY KEY, name text)")
+			pool := newPool(t, dbtest.Database(t, dbserver.Postgres)+"&default_query_exec_mode="+mode,
+				"CREATE TABLE items (id int PRIMARY KEY, name text)")
 			store, err := Open(ctx, client, "p", pool, Options{Isolation: pgx.Serializable})
 			must(t, err)
 			defer store.Close()
@@ -45,7 +46,8 @@ func TestBranchBehavesLikeAPgxTransaction(t *testing.T) {
 			}
 
 			tx, db := join()
-			_, err = db.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id", "name"}, pgx.CopyFromRows([][]any{{1, "a"}, {2, "b'"}}))
+			_, err = db.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id", "name"},
+				pgx.CopyFromRows([][]any{{1, "a"}, {2, "b'"}}))
 			must(t, err)
 			var batch pgx.Batch
 			batch.Queue("INSERT INTO items VALUES ($1, $2)", 3, "c")
@@ -122,7 +124,8 @@ func TestBranchBehavesLikeAPgxTransaction(t *testing.T) {
 				batch.Queue("DELETE FROM items WHERE id = 3")
 				batch.Queue(sql)
 				_ = db.SendBatch(ctx, &batch).Close()
-				if err := tx.Commit(ctx); !errors.Is(err, participantlib.ErrAborted) || code(err) != state || count(t, pool, "items") != 3 {
+				err = tx.Commit(ctx)
+				if !errors.Is(err, participantlib.ErrAborted) || code(err) != state || count(t, pool, "items") != 3 {
 					t.Fatalf("commit after %q: got %v, want an abort that wraps %s", sql, err, state)
 				}
 			}

@@ -110,7 +110,8 @@ func TestFailedOrReplacedTransactionDoesNotPrepare(t *testing.T) {
 
 func TestRollbackIsNotOverWhileAPrepareCanStillLand(t *testing.T) {
 	ctx := t.Context()
-	pool := newPool(t, dbtest.Database(t, dbserver.Postgres), "CREATE TABLE u (k int UNIQUE DEFERRABLE INITIALLY DEFERRED)")
+	pool := newPool(t, dbtest.Database(t, dbserver.Postgres),
+		"CREATE TABLE u (k int UNIQUE DEFERRABLE INITIALLY DEFERRED)")
 	db := newDatabase(t, pool, Options{LockTimeout: time.Minute})
 	for _, lands := range []bool{true, false} {
 		blocker, err := pool.Begin(ctx)
@@ -153,10 +154,11 @@ func TestOnlyACommittedMarkUnderTheSameLabelIsDurable(t *testing.T) {
 		t.Fatalf("a prepared branch counts as durable: %q, %v", found, err)
 	}
 	must(t, s.Finish(ctx, true))
-	if found, err := db.Marks(ctx, mark, 1); err != nil || !slices.Equal(found, mark) || count(t, db.pool, db.labels+" WHERE syncs = 1") != 1 {
+	found, err := db.Marks(ctx, mark, 1)
+	if err != nil || !slices.Equal(found, mark) || count(t, db.pool, db.labels+" WHERE syncs = 1") != 1 {
 		t.Fatalf("got %q, %v; want the mark, and one write to the log", found, err)
 	}
-	_, err := db.pool.Exec(ctx, "UPDATE "+db.labels+" SET label = 'other', format = 2")
+	_, err = db.pool.Exec(ctx, "UPDATE "+db.labels+" SET label = 'other', format = 2")
 	must(t, err)
 	if _, err := db.Marks(ctx, mark, 1); !errors.Is(err, sqlstore.ErrRelabelled) {
 		t.Fatalf("got %v, want ErrRelabelled", err)
@@ -176,7 +178,8 @@ func TestOrdinaryRoleNeedsOnlyTheDocumentedGrants(t *testing.T) {
 	newDatabase(t, admin, Options{})
 	_, err = labelled(t, pool, Options{})
 	wantError(t, err, "needs GRANT SELECT, INSERT")
-	_, err = admin.Exec(ctx, "GRANT SELECT, INSERT, UPDATE ON optcommit_label TO "+role+"; GRANT SELECT, INSERT, DELETE ON optcommit_marks TO "+role)
+	_, err = admin.Exec(ctx, "GRANT SELECT, INSERT, UPDATE ON optcommit_label TO "+role+
+		"; GRANT SELECT, INSERT, DELETE ON optcommit_marks TO "+role)
 	must(t, err)
 
 	db := newDatabase(t, pool, Options{})
@@ -222,5 +225,41 @@ func TestOpenNamesTheSettingToChange(t *testing.T) {
 		})
 		_, err := openDatabase(t.Context(), "p", pool, Options{})
 		wantError(t, err, c.text)
+	}
+}
+
+func TestPoolMayTakeARoleWhenItConnects(t *testing.T) {
+	ctx, url := t.Context(), dbtest.Database(t, dbserver.Postgres)
+	name := url[strings.LastIndex(url, "/")+1 : strings.Index(url, "?")]
+	owner, tenant, login := name+"_owner", name+"_tenant", name+"_login"
+	newPool(t, url, "CREATE ROLE "+tenant, "CREATE ROLE "+owner+" IN ROLE "+tenant,
+		"CREATE USER "+login+" PASSWORD 'pw' IN ROLE "+owner, "GRANT ALL ON SCHEMA public TO "+owner)
+	for become, url := range map[string]string{
+		"SET ROLE " + owner:                  url + "&user=" + login + "&password=pw",
+		"SET SESSION AUTHORIZATION " + owner: url,
+	} {
+		config, err := pgxpool.ParseConfig(url)
+		must(t, err)
+		config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+			_, err := conn.Exec(ctx, become)
+			return err
+		}
+		pool, err := pgxpool.NewWithConfig(ctx, config)
+		must(t, err)
+		t.Cleanup(pool.Close)
+		db := newDatabase(t, pool, Options{})
+
+		silent, id := begin(t, db)
+		must(t, db.Evict(ctx, id))
+		eventually(t, "the session has ended", func() bool { return silent.conn.Ping(ctx) != nil })
+
+		s, id := begin(t, db)
+		_, err = s.conn.Exec(ctx, "SET LOCAL ROLE "+tenant)
+		must(t, err)
+		must(t, s.Prepare(ctx))
+		must(t, db.Finish(ctx, id, true))
+		if found, err := db.Marks(ctx, []string{s.mark}, 1); err != nil || len(found) != 1 {
+			t.Fatalf("after %s: got marks %q, %v", become, found, err)
+		}
 	}
 }

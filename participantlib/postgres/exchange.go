@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
-var errUnreplicated = errors.New("the wait for the synchronous standby was cancelled, so the standby may lack the write")
+var errUnreplicated = errors.New("the wait for the synchronous standby was cancelled, so it may lack the write")
 
 // reply is the server's answer to a script of the adapter's.
 type reply struct {

@@ -31,7 +31,8 @@ func (d *Database) Labelled(ctx context.Context, tablePrefix string) (bool, erro
 	err := d.SQL.QueryRowContext(ctx, "SELECT 1 FROM "+cmp.Or(tablePrefix, "optcommit_")+"label").Scan(new(int))
 	pg, _ := errors.AsType[*pgconn.PgError](err)
 	my, _ := errors.AsType[*mysql.MySQLError](err)
-	if noTable := pg != nil && pg.Code == "42P01" || my != nil && my.Number == 1146; noTable || errors.Is(err, sql.ErrNoRows) {
+	noTable := pg != nil && pg.Code == "42P01" || my != nil && my.Number == 1146
+	if noTable || errors.Is(err, sql.ErrNoRows) {
 		return false, nil
 	}
 	return err == nil, err

@@ -63,7 +63,8 @@ func New(rawURL string, o PoolOptions) (*Database, error) {
 	return nil, errors.New("a database URL must start with postgres:// or mysql://")
 }
 
-var errMalformed = errors.New("the database URL is malformed: want SCHEME://USER:PASSWORD@HOST:PORT/DATABASE?OPTION=VALUE, " +
+var errMalformed = errors.New("the database URL is malformed: " +
+	"want SCHEME://USER:PASSWORD@HOST:PORT/DATABASE?OPTION=VALUE, " +
 	"with options that the driver knows, and with characters such as @ / ? # % percent-encoded")
 
 func newPostgres(rawURL string, o PoolOptions) (*Database, error) {

@@ -10,7 +10,8 @@ func TestURLsAsPeopleWriteThem(t *testing.T) {
 	for _, c := range []struct{ url, override, address, password string }{
 		{"postgres://u:p%40ss@127.0.0.1:1/bank", "", "postgres://127.0.0.1:1/bank", "p@ss"},
 		{" PostgreSQL://u:old@127.0.0.1:1/bank\r\n", "new", "postgres://127.0.0.1:1/bank", "new"},
-		{"mysql://u:p%2F(s)@127.0.0.1/bank?charset=utf8mb4,utf8&loc=Europe/Paris", "", "mysql://127.0.0.1:3306/bank", "p/(s)"},
+		{"mysql://u:p%2F(s)@127.0.0.1/bank?charset=utf8mb4,utf8&loc=Europe/Paris", "",
+			"mysql://127.0.0.1:3306/bank", "p/(s)"},
 		{"MariaDB://u@[::1]/bank/", "new", "mysql://[::1]:3306/bank", "new"},
 		{"mysql://u@/bank?socket=/none/s", "", "mysql:///none/s/bank", ""},
 	} {

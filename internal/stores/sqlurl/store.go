@@ -41,7 +41,8 @@ type Row interface {
 // Open serves the database as the named participant.
 func (d *Database) Open(ctx context.Context, client *participantlib.Client, name string, o Options) (Store, error) {
 	if d.Postgres != nil {
-		s, err := postgres.Open(ctx, client, name, d.Postgres, postgres.Options{LockTimeout: o.LockTimeout, TablePrefix: o.TablePrefix})
+		s, err := postgres.Open(ctx, client, name, d.Postgres,
+			postgres.Options{LockTimeout: o.LockTimeout, TablePrefix: o.TablePrefix})
 		if err != nil {
 			return nil, err
 		}

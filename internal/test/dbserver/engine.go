@@ -38,7 +38,8 @@ func findEngine(kind Kind) (engine, error) {
 }
 
 func findPostgres() (engine, error) {
-	initdb, ok := findProgram("initdb", "/usr/lib/postgresql/*/bin", "/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql*/bin")
+	initdb, ok := findProgram("initdb",
+		"/usr/lib/postgresql/*/bin", "/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql*/bin")
 	if !ok {
 		return engine{}, fmt.Errorf("PostgreSQL is %w: initdb was not found (Debian package postgresql)", ErrNotInstalled)
 	}
@@ -87,7 +88,8 @@ func findMariaDB() (engine, error) {
 		defaults:    Settings{"max_connections": "500", "character_set_server": "utf8mb4"},
 		crashSignal: syscall.SIGKILL, stopSignal: syscall.SIGTERM,
 		secret: func(password string) string {
-			return fmt.Sprintf("ALTER USER root@localhost IDENTIFIED BY '%s', root@'127.0.0.1' IDENTIFIED BY '%[1]s';\n", password)
+			return fmt.Sprintf("ALTER USER root@localhost IDENTIFIED BY '%s', root@'127.0.0.1' IDENTIFIED BY '%[1]s';\n",
+				password)
 		},
 		initialise: func(dir string) []string {
 			return append(common(install, dir),

@@ -69,7 +69,8 @@ if [ -n "$pid" ]; then kill "-$2" "$pid"; sleep 1; fi
 rm -rf -- "$1" || { sleep 5; rm -rf -- "$1"; }`
 
 func startWatchdog(dir string, crash syscall.Signal) (*watchdog, error) {
-	cmd := exec.CommandContext(context.Background(), "/bin/sh", "-c", watchdogScript, "watchdog", dir, strconv.Itoa(int(crash)))
+	cmd := exec.CommandContext(context.Background(),
+		"/bin/sh", "-c", watchdogScript, "watchdog", dir, strconv.Itoa(int(crash)))
 	isolate(cmd, false)
 	input, err := cmd.StdinPipe()
 	if err != nil {

@@ -17,16 +17,19 @@ import (
 // What format 1 leaves in a database. Such databases exist for good, so never
 // change this text to make a test pass.
 const (
-	postgresTables1 = `CREATE TABLE optcommit_label (id int PRIMARY KEY CHECK (id = 1), format int NOT NULL, label text NOT NULL, syncs bigint NOT NULL DEFAULT 0);
+	postgresTables1 = `CREATE TABLE optcommit_label (id int PRIMARY KEY CHECK (id = 1), format int NOT NULL, ` +
+		`label text NOT NULL, syncs bigint NOT NULL DEFAULT 0);
 CREATE TABLE optcommit_marks (branch text COLLATE "C" PRIMARY KEY) WITH (vacuum_truncate = off);`
-	mariaDBTables1 = `CREATE TABLE optcommit_label (id INT PRIMARY KEY, format INT NOT NULL, label VARBINARY(1024) NOT NULL, syncs BIGINT NOT NULL DEFAULT 0) ENGINE = InnoDB;
+	mariaDBTables1 = `CREATE TABLE optcommit_label (id INT PRIMARY KEY, format INT NOT NULL, ` +
+		`label VARBINARY(1024) NOT NULL, syncs BIGINT NOT NULL DEFAULT 0) ENGINE = InnoDB;
 CREATE TABLE optcommit_marks (branch VARBINARY(128) PRIMARY KEY) ENGINE = InnoDB;`
 
 	label1    = "optcommit/1 cluster=CLUSTER store=0123456789abcdef participant=bank"
 	labelRow1 = "INSERT INTO optcommit_label VALUES (1, 1, '" + label1 + "', 7)"
 	markRow1  = "INSERT INTO optcommit_marks VALUES ('TXN:NONCE')"
 
-	postgresBranch1 = `BEGIN; SELECT pg_advisory_xact_lock(x'NONCE'::int8); WORK; ` + markRow1 + `; PREPARE TRANSACTION 'optcommit1:bank:TXN:NONCE'`
+	postgresBranch1 = `BEGIN; SELECT pg_advisory_xact_lock(x'NONCE'::int8); WORK; ` + markRow1 +
+		`; PREPARE TRANSACTION 'optcommit1:bank:TXN:NONCE'`
 	// The first 64 bytes of the name end 48 digits into the transaction's ID.
 	mariaDBBranch1 = `DO GET_LOCK('optcommit:NONCE', 0)
 XA START 'optcommit1:bank:HEAD', 'TAIL:NONCE'

@@ -48,7 +48,9 @@ func haltingPool(db *sqlurl.Database, halt chan<- struct{}) (*sqlurl.Database, e
 }
 
 // haltMidway locks a row, gets halfway through a statement, and prints the transaction's ID.
-func haltMidway(ctx context.Context, c *participantlib.Client, db *sqlurl.Database, at stage, halt chan struct{}) error {
+func haltMidway(
+	ctx context.Context, c *participantlib.Client, db *sqlurl.Database, at stage, halt chan struct{},
+) error {
 	var join func(*participantlib.Tx) error
 	if at == midCopy && db.Postgres != nil {
 		store, err := postgres.Open(ctx, c, participant, db.Postgres, postgres.Options{})
@@ -102,13 +104,14 @@ func copyUntilHalted(ctx context.Context, store *postgres.Store, tx *participant
 		return err
 	}
 	id := 10
-	_, err = b.CopyFrom(ctx, pgx.Identifier{"accounts"}, []string{"id", "balance"}, pgx.CopyFromFunc(func() ([]any, error) {
+	rows := pgx.CopyFromFunc(func() ([]any, error) {
 		if id++; id == 10_000 { // Some rows have been sent by now.
 			close(halt)
 			select {}
 		}
 		return []any{id, 1}, nil
-	}))
+	})
+	_, err = b.CopyFrom(ctx, pgx.Identifier{"accounts"}, []string{"id", "balance"}, rows)
 	return err
 }
 

@@ -91,7 +91,9 @@ func TestBehindPgBouncer(t *testing.T) {
 		for range 4 {
 			waiters.Go(func() { _, _ = a.pool.SQL.ExecContext(ctx, "UPDATE accounts SET balance = balance WHERE id = 1") })
 		}
-		eventually(t, "a stranger waits", func() bool { return r.number("SELECT count(*) FROM pg_locks WHERE NOT granted") > 0 })
+		eventually(t, "a stranger waits", func() bool {
+			return r.number("SELECT count(*) FROM pg_locks WHERE NOT granted") > 0
+		})
 		time.Sleep(200 * time.Millisecond) // for the others to queue in the pooler
 		outcome := decide()
 		eventually(t, "the commit returns", func() bool { return len(outcome) > 0 })

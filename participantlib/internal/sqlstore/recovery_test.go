@@ -30,7 +30,9 @@ func TestMissingBranchIsNotAcknowledged(t *testing.T) {
 		id := r.start().abandon()
 		name := r.prepared(id)
 		if r.admin.MySQL != nil {
-			eventually(r, "the session is gone", func() bool { return r.number("SELECT IS_FREE_LOCK('optcommit:"+name[len(name)-16:]+"')") == 1 })
+			eventually(r, "the session is gone", func() bool {
+				return r.number("SELECT IS_FREE_LOCK('optcommit:"+name[len(name)-16:]+"')") == 1
+			})
 			time.Sleep(time.Second) // InnoDB lets go of the branch a moment later.
 		}
 		r.exec(r.pick("ROLLBACK PREPARED '"+name+"'", "XA ROLLBACK "+xid(name)))

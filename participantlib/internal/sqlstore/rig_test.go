@@ -74,7 +74,9 @@ type rig struct {
 }
 
 func newRig(t *testing.T, url string) *rig {
-	return rigOn(t, url, testcluster.Start(t, testcluster.Options{Members: 1, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute }}))
+	return rigOn(t, url, testcluster.Start(t, testcluster.Options{
+		Members: 1, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute },
+	}))
 }
 
 func rigOn(t *testing.T, url string, cluster *testcluster.Cluster) *rig {

@@ -38,6 +38,7 @@ func (s Script) Has(verbs ...Verb) bool {
 // Parse reads the first words of each statement in sql.
 func (d Dialect) Parse(sql string) Script {
 	var script Script
+	creates := false
 	for sql != "" {
 		var words [5]string // as many as ROLLBACK WORK TO SAVEPOINT name has
 		n := 0
@@ -56,7 +57,7 @@ func (d Dialect) Parse(sql string) Script {
 			continue
 		}
 		command := d.command(words[:n])
-		if len(script) > 0 && is(words[0], "END") {
+		if creates = creates || is(words[0], "CREATE"); creates && is(words[0], "END") {
 			command.Verb = Other // It may close the body of a function.
 		}
 		script = append(script, command)

@@ -24,6 +24,7 @@ var parsed = []struct {
 	{Postgres, "/* /* */ ; COMMIT */ SELECT 1", Script{{}}},
 	{Postgres, "CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1; END", Script{{}, {}}},
 	{MySQL, `SELECT '\'; ROLLBACK TO a', "\"; ROLLBACK TO a" # ; ROLLBACK TO a`, Script{{}}},
+	{Postgres, "DELETE FROM t; END", Script{{}, {Verb: End}}},
 	{MySQL, "SELECT 1--1; /* /* */ SAVEPOINT a", Script{{}, {Savepoint, "a"}}},
 }
 

@@ -4,7 +4,9 @@ package sqlstore_test
 
 import (
 	"context"
+	"net"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -163,5 +165,37 @@ func TestOwnConnectionsSurviveBeingClosedWhileIdle(t *testing.T) {
 		must(r, a.transact(payOne))
 		must(r, a.WaitApplied(r.ctx, r.start().abandon()))
 		r.expectTotal(2)
+	})
+}
+
+type countingConn struct {
+	net.Conn
+	writes *atomic.Int64
+}
+
+func (c countingConn) Write(p []byte) (int, error) {
+	c.writes.Add(1)
+	return c.Conn.Write(p)
+}
+
+func TestIdleStoreIsNearlySilent(t *testing.T) {
+	onBoth(t, func(r *rig) {
+		var writes atomic.Int64
+		a := r.startOn(redial(r.admin, func(ctx context.Context, network, addr string) (net.Conn, error) {
+			conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+			return countingConn{conn, &writes}, err
+		}))
+		short := participantlib.TxOptions{Timeout: 3 * time.Second} // A store is not idle before the deadline.
+		must(r, a.RunWith(r.ctx, short, func(ctx context.Context, tx *participantlib.Tx) error {
+			return a.run(ctx, tx, payOne)
+		}))
+		eventually(r, "the mark is cleared", func() bool { return r.number("SELECT count(*) FROM optcommit_marks") == 0 })
+		before, since := writes.Load(), time.Now()
+		eventually(r, "the store says nothing for three seconds", func() bool {
+			if now := writes.Load(); now != before {
+				before, since = now, time.Now()
+			}
+			return time.Since(since) > 3*time.Second
+		})
 	})
 }

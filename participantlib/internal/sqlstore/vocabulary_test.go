@@ -89,8 +89,10 @@ var mariaDBWords = vocabulary{
 	poolStates: []string{
 		"SET autocommit = 0", "SET autocommit = 0\nUPDATE parents SET n = # WHERE id = #",
 		"BEGIN\nDELETE FROM children WHERE id = #", "LOCK TABLES audit READ", "SET ROLE TENANT",
-		"SET sql_mode = ''", "SET sql_mode = 'ANSI_QUOTES,NO_BACKSLASH_ESCAPES,EMPTY_STRING_IS_NULL'", "SET sql_mode = ORACLE",
-		"SET completion_type = 1", "SET SESSION TRANSACTION READ ONLY", "SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE",
+		"SET sql_mode = ''", "SET sql_mode = 'ANSI_QUOTES,NO_BACKSLASH_ESCAPES,EMPTY_STRING_IS_NULL'",
+		"SET sql_mode = ORACLE",
+		"SET completion_type = 1", "SET SESSION TRANSACTION READ ONLY",
+		"SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE",
 		"SET TRANSACTION READ ONLY", "SET character_set_connection = utf16", "SET sql_safe_updates = 1",
 		"SET innodb_lock_wait_timeout = 7#, idle_transaction_timeout = 60#", "USE information_schema",
 	},

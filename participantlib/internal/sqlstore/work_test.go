@@ -90,7 +90,8 @@ func TestConnectionGoesBackToThePoolAsItCame(t *testing.T) {
 		settings := func() (s string) {
 			must(r, a.pool.SQL.QueryRowContext(r.ctx, r.pick(
 				"SELECT current_setting('lock_timeout') || current_setting('idle_in_transaction_session_timeout')",
-				"SELECT concat_ws(' ', @@innodb_lock_wait_timeout, @@lock_wait_timeout, @@wait_timeout, @@net_write_timeout, @@in_transaction, RELEASE_ALL_LOCKS())",
+				"SELECT concat_ws(' ', @@innodb_lock_wait_timeout, @@lock_wait_timeout, @@wait_timeout, @@net_write_timeout, "+
+					"@@net_read_timeout, @@idle_write_transaction_timeout, @@in_transaction, RELEASE_ALL_LOCKS())",
 			)).Scan(&s))
 			return s
 		}
