@@ -96,6 +96,9 @@ func TestOnlyASilentStoreIsRetired(t *testing.T) {
 			r.Fatalf("%+v", old)
 		}
 		r.refused(r.admin.Retire(r.ctx, old), "was heard from")
+		r.kill("m2") // so that it has never heard from b, as a follower may not have
+		r.start("m2")
+		r.ready("m2")
 		r.lead("m2")
 		r.refused(r.admin.Retire(r.ctx, old), "leader is too new")
 		time.Sleep(admin.RetireAfter - time.Second)

@@ -174,7 +174,7 @@ type Participant struct {
 	Store   string `json:"store"`
 	Retired bool   `json:"retired"`
 	// Silent is the time since the store last called this member, or nil if it
-	// has not. Stores call only the leader.
+	// has not. Only the leader hears from every store regularly.
 	Silent    *Seconds `json:"silent_seconds"`
 	VotesOwed int      `json:"votes_owed"`
 	AcksOwed  int      `json:"acknowledgements_owed"`

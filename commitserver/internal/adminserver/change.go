@@ -133,8 +133,8 @@ func (h *Handler) retire(ctx context.Context, name, store string) error {
 	})
 }
 
-// checkSilence refuses a store that has called recently. Stores call the leader
-// alone, so a new leader knows nothing of that until it has listened for a while.
+// checkSilence refuses a store that has called recently. A follower does not hear
+// every call, so a new leader cannot tell until it has listened for a while.
 func (h *Handler) checkSilence(s decide.Store) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
