@@ -244,3 +244,16 @@ func TestDamagedTokenOrReceiptIsRefused(t *testing.T) {
 		}
 	})
 }
+
+func TestBothTriesOfOneCallCannotCommitInTwoBranches(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		app, one := w.node(""), w.node("").replica("db")
+		tx := app.begin()
+		token := w.token(tx)
+		for range 2 {
+			receipt, err := one.respond(token, participantlib.JoinOptions{}, one.joins)
+			w.must(errors.Join(err, tx.AddReceipt(receipt)))
+		}
+		wantAbort(t, tx.Commit(w.ctx), participantlib.ReasonRefused)
+	})
+}
