@@ -64,7 +64,8 @@ func TestOtherQueriesGoOnWhileTheClusterIsDown(t *testing.T) {
 
 		queries, slowest := 0, time.Duration(0)
 		for end := time.Now().Add(*outage); time.Now().Before(end); time.Sleep(50 * time.Millisecond) {
-			ctx, cancel := context.WithTimeout(r.ctx, 10*time.Second)
+			// The first may wait for the deadlines of the branches that were open at the crash.
+			ctx, cancel := context.WithTimeout(r.ctx, 30*time.Second)
 			began := time.Now()
 			_, err := a.pool.SQL.ExecContext(ctx, "UPDATE accounts SET balance = balance WHERE id IN (3, 4)")
 			cancel()
