@@ -36,6 +36,9 @@ func (r clients) Lead(leading bool) {
 // Admit lets each role send only its own commands, about this cluster only. To
 // request a commit or an abort it is enough to know the ID, which is unguessable.
 func (r clients) Admit(from member.Client, c *txn.Command) error {
+	if v := c.Version(); v > r.member.Version() { // or this member lags, so it is worth another try
+		return transport.Refuse(wire.Code_CODE_NOT_READY, "a command of version %d came before the cluster's switch to it", v)
+	}
 	if c.AboutTxn() && c.Txn.Cluster() != r.member.Group() {
 		return fmt.Errorf("transaction %s belongs to another cluster", c.Txn)
 	}
@@ -45,7 +48,7 @@ func (r clients) Admit(from member.Client, c *txn.Command) error {
 		}
 	}
 	switch c.Op {
-	case txn.OpVote, txn.OpApplied, txn.OpBind, txn.OpDoubt:
+	case txn.OpVote, txn.OpEarlyVote, txn.OpApplied, txn.OpBind, txn.OpDoubt:
 		return actsAs(from.Claims, c.Participant)
 	case txn.OpCommit, txn.OpAbort:
 		return nil

@@ -24,6 +24,7 @@ type rules struct {
 	decided       *decide.Machine
 	optimistic    *decide.Optimistic // nil unless leading
 	leading       bool
+	mayWait       bool                     // nobody waits for the def-delivery of the last message opt-delivered
 	since         time.Duration            // cluster time when leading began
 	advancedAt    time.Time                // when decided was last told the time
 	subscriptions map[string]*subscription // by participant
@@ -71,7 +72,16 @@ func (r *rules) OptDeliver(m optdelivery.Message[*txn.Command]) {
 	defer r.mu.Unlock()
 	if r.optimistic != nil {
 		r.sendLocked(r.optimistic.Apply(m.Stamp, txn.Process(m.Sender), m.Body))
+		op := m.Body.Op
+		r.mayWait = op == txn.OpApplied || (m.Body.IsVote() || op == txn.OpCommit) && !r.optimistic.Decisive()
 	}
+}
+
+// MayWait lets a transaction's messages share the log entry of the one that decides it.
+func (r *rules) MayWait() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.optimistic != nil && r.mayWait
 }
 
 func (r *rules) DefDeliver(m optdelivery.Message[*txn.Command]) {

@@ -107,7 +107,7 @@ func (r *rules) expireSubscriptions() {
 
 // Precede aborts a write at a store that owes too much, ahead of its vote.
 func (r *rules) Precede(c *txn.Command) []byte {
-	if c.Op != txn.OpVote || !c.Wrote {
+	if !c.IsVote() || !c.Wrote {
 		return nil
 	}
 	r.mu.Lock()

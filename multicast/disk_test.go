@@ -115,10 +115,10 @@ func TestMemberWithADamagedFileRefusesToStart(t *testing.T) {
 func TestNewerFormatStopsTheMemberByName(t *testing.T) {
 	for what, write := range map[string]func(s *raftstore.Store, last *raft.Log) error{
 		"the data directory": func(s *raftstore.Store, _ *raft.Log) error {
-			return s.Save("Birth", wire.Append(nil, &wire.Birth{Version: 2}))
+			return s.Save("Birth", wire.Append(nil, &wire.Birth{Version: 3}))
 		},
 		"a log entry": func(s *raftstore.Store, last *raft.Log) error {
-			return s.StoreLog(&raft.Log{Index: last.Index + 1, Term: last.Term, Data: wire.Append(nil, &wire.Entry{Version: 2})})
+			return s.StoreLog(&raft.Log{Index: last.Index + 1, Term: last.Term, Data: wire.Append(nil, &wire.Entry{Version: 3})})
 		},
 		"the snapshot": func(s *raftstore.Store, last *raft.Log) error {
 			_, trans := raft.NewInmemTransport("")
@@ -126,7 +126,7 @@ func TestNewerFormatStopsTheMemberByName(t *testing.T) {
 			if err != nil {
 				return err
 			}
-			_, err = sink.Write(wire.AppendFrame(nil, &wire.SnapshotHead{Version: 2}))
+			_, err = sink.Write(wire.AppendFrame(nil, &wire.SnapshotHead{Version: 3}))
 			return errors.Join(err, sink.Close())
 		},
 	} {
@@ -138,7 +138,7 @@ func TestNewerFormatStopsTheMemberByName(t *testing.T) {
 				var last raft.Log
 				index, err := store.LastIndex()
 				must(t, errors.Join(err, store.Read(index, &last), write(store, &last), store.Close()))
-				wantText(t, g.stopped(0, g.start(t.Context(), 0)), what+" has format version 2")
+				wantText(t, g.stopped(0, g.start(t.Context(), 0)), what+" has format version 3")
 			})
 		})
 	}

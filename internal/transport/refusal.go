@@ -24,6 +24,9 @@ func Refuse(code wire.Code, format string, args ...any) error {
 
 // RefusalFor returns a *Refusal with the text of err, and the code that fits it.
 func RefusalFor(err error, otherwise wire.Code) error {
+	if r, ok := errors.AsType[*Refusal](err); ok {
+		return r
+	}
 	code := otherwise
 	switch {
 	case errors.Is(err, wire.ErrNewer):

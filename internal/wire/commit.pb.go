@@ -39,21 +39,25 @@ const (
 	Op_OP_RETIRE      Op = 7 // participant, and store unless it is whichever has the name
 	Op_OP_SETTLE      Op = 8 // txn, commit
 	Op_OP_SETTINGS    Op = 9 // retention, max_retained
+	// Version 2. A vote before the list is closed: txn, branches (the voter's alone),
+	// nonce, store, wrote, lends, after. It counts if the list has exactly that branch.
+	Op_OP_EARLY_VOTE Op = 10
 )
 
 // Enum value maps for Op.
 var (
 	Op_name = map[int32]string{
-		0: "OP_UNSPECIFIED",
-		1: "OP_VOTE",
-		2: "OP_COMMIT",
-		3: "OP_ABORT",
-		4: "OP_APPLIED",
-		5: "OP_BIND",
-		6: "OP_DOUBT",
-		7: "OP_RETIRE",
-		8: "OP_SETTLE",
-		9: "OP_SETTINGS",
+		0:  "OP_UNSPECIFIED",
+		1:  "OP_VOTE",
+		2:  "OP_COMMIT",
+		3:  "OP_ABORT",
+		4:  "OP_APPLIED",
+		5:  "OP_BIND",
+		6:  "OP_DOUBT",
+		7:  "OP_RETIRE",
+		8:  "OP_SETTLE",
+		9:  "OP_SETTINGS",
+		10: "OP_EARLY_VOTE",
 	}
 	Op_value = map[string]int32{
 		"OP_UNSPECIFIED": 0,
@@ -66,6 +70,7 @@ var (
 		"OP_RETIRE":      7,
 		"OP_SETTLE":      8,
 		"OP_SETTINGS":    9,
+		"OP_EARLY_VOTE":  10,
 	}
 )
 
@@ -408,21 +413,24 @@ func (x *BranchRef) GetNonce() uint64 {
 
 // Command is multicast, and logged.
 type Command struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Op            Op                     `protobuf:"varint,1,opt,name=op,proto3,enum=optcommit.v1.Op" json:"op,omitempty"`
-	Txn           []byte                 `protobuf:"bytes,2,opt,name=txn,proto3" json:"txn,omitempty"`
-	Branches      []*Branch              `protobuf:"bytes,3,rep,name=branches,proto3" json:"branches,omitempty"`
-	DryRun        bool                   `protobuf:"varint,4,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"` // where it would commit, abort with REASON_DECLINED
-	Nonce         uint64                 `protobuf:"fixed64,5,opt,name=nonce,proto3" json:"nonce,omitempty"`
-	Store         uint64                 `protobuf:"fixed64,6,opt,name=store,proto3" json:"store,omitempty"`
-	Wrote         bool                   `protobuf:"varint,7,opt,name=wrote,proto3" json:"wrote,omitempty"`
-	Lends         bool                   `protobuf:"varint,8,opt,name=lends,proto3" json:"lends,omitempty"`
-	Refs          []*BranchRef           `protobuf:"bytes,9,rep,name=refs,proto3" json:"refs,omitempty"` // a vote's "after"
-	Reason        Reason                 `protobuf:"varint,10,opt,name=reason,proto3,enum=optcommit.v1.Reason" json:"reason,omitempty"`
-	Participant   string                 `protobuf:"bytes,11,opt,name=participant,proto3" json:"participant,omitempty"`
-	Commit        bool                   `protobuf:"varint,12,opt,name=commit,proto3" json:"commit,omitempty"`
-	Retention     int64                  `protobuf:"varint,13,opt,name=retention,proto3" json:"retention,omitempty"`
-	MaxRetained   uint64                 `protobuf:"varint,14,opt,name=max_retained,json=maxRetained,proto3" json:"max_retained,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Op          Op                     `protobuf:"varint,1,opt,name=op,proto3,enum=optcommit.v1.Op" json:"op,omitempty"`
+	Txn         []byte                 `protobuf:"bytes,2,opt,name=txn,proto3" json:"txn,omitempty"`
+	Branches    []*Branch              `protobuf:"bytes,3,rep,name=branches,proto3" json:"branches,omitempty"`
+	DryRun      bool                   `protobuf:"varint,4,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"` // where it would commit, abort with REASON_DECLINED
+	Nonce       uint64                 `protobuf:"fixed64,5,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	Store       uint64                 `protobuf:"fixed64,6,opt,name=store,proto3" json:"store,omitempty"`
+	Wrote       bool                   `protobuf:"varint,7,opt,name=wrote,proto3" json:"wrote,omitempty"`
+	Lends       bool                   `protobuf:"varint,8,opt,name=lends,proto3" json:"lends,omitempty"`
+	Refs        []*BranchRef           `protobuf:"bytes,9,rep,name=refs,proto3" json:"refs,omitempty"` // a vote's "after"
+	Reason      Reason                 `protobuf:"varint,10,opt,name=reason,proto3,enum=optcommit.v1.Reason" json:"reason,omitempty"`
+	Participant string                 `protobuf:"bytes,11,opt,name=participant,proto3" json:"participant,omitempty"`
+	Commit      bool                   `protobuf:"varint,12,opt,name=commit,proto3" json:"commit,omitempty"`
+	Retention   int64                  `protobuf:"varint,13,opt,name=retention,proto3" json:"retention,omitempty"`
+	MaxRetained uint64                 `protobuf:"varint,14,opt,name=max_retained,json=maxRetained,proto3" json:"max_retained,omitempty"`
+	// Version 2, in OP_VOTE and OP_COMMIT: the sender has closed the list for this
+	// process, which is told the outcome too.
+	Initiator     uint64 `protobuf:"fixed64,15,opt,name=initiator,proto3" json:"initiator,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -551,6 +559,13 @@ func (x *Command) GetRetention() int64 {
 func (x *Command) GetMaxRetained() uint64 {
 	if x != nil {
 		return x.MaxRetained
+	}
+	return 0
+}
+
+func (x *Command) GetInitiator() uint64 {
+	if x != nil {
+		return x.Initiator
 	}
 	return 0
 }
@@ -1167,18 +1182,22 @@ func (x *Store) GetRetired() bool {
 }
 
 type OpenTxn struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Txn           []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
-	Opened        int64                  `protobuf:"varint,2,opt,name=opened,proto3" json:"opened,omitempty"`
-	Branches      []*Branch              `protobuf:"bytes,3,rep,name=branches,proto3" json:"branches,omitempty"`
-	DryRun        bool                   `protobuf:"varint,4,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
-	Initiator     uint64                 `protobuf:"fixed64,5,opt,name=initiator,proto3" json:"initiator,omitempty"`
-	Voted         uint64                 `protobuf:"varint,6,opt,name=voted,proto3" json:"voted,omitempty"` // bit i stands for branches[i]
-	Wrote         uint64                 `protobuf:"varint,7,opt,name=wrote,proto3" json:"wrote,omitempty"`
-	Lends         uint64                 `protobuf:"varint,8,opt,name=lends,proto3" json:"lends,omitempty"`
-	After         []*BranchRef           `protobuf:"bytes,9,rep,name=after,proto3" json:"after,omitempty"`
-	InDoubt       bool                   `protobuf:"varint,10,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
-	Waiting       uint64                 `protobuf:"varint,11,opt,name=waiting,proto3" json:"waiting,omitempty"` // in doubt: the branches known to be still prepared
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Txn       []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
+	Opened    int64                  `protobuf:"varint,2,opt,name=opened,proto3" json:"opened,omitempty"`
+	Branches  []*Branch              `protobuf:"bytes,3,rep,name=branches,proto3" json:"branches,omitempty"`
+	DryRun    bool                   `protobuf:"varint,4,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	Initiator uint64                 `protobuf:"fixed64,5,opt,name=initiator,proto3" json:"initiator,omitempty"`
+	Voted     uint64                 `protobuf:"varint,6,opt,name=voted,proto3" json:"voted,omitempty"` // bit i stands for branches[i]
+	Wrote     uint64                 `protobuf:"varint,7,opt,name=wrote,proto3" json:"wrote,omitempty"`
+	Lends     uint64                 `protobuf:"varint,8,opt,name=lends,proto3" json:"lends,omitempty"`
+	After     []*BranchRef           `protobuf:"bytes,9,rep,name=after,proto3" json:"after,omitempty"`
+	InDoubt   bool                   `protobuf:"varint,10,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
+	Waiting   uint64                 `protobuf:"varint,11,opt,name=waiting,proto3" json:"waiting,omitempty"` // in doubt: the branches known to be still prepared
+	// Version 2.
+	Early         []*EarlyVote `protobuf:"bytes,12,rep,name=early,proto3" json:"early,omitempty"`
+	Working       bool         `protobuf:"varint,13,opt,name=working,proto3" json:"working,omitempty"` // only early votes have named it
+	Caller        uint64       `protobuf:"fixed64,14,opt,name=caller,proto3" json:"caller,omitempty"`  // Command.initiator; the field above is then the callee
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1290,6 +1309,87 @@ func (x *OpenTxn) GetWaiting() uint64 {
 	return 0
 }
 
+func (x *OpenTxn) GetEarly() []*EarlyVote {
+	if x != nil {
+		return x.Early
+	}
+	return nil
+}
+
+func (x *OpenTxn) GetWorking() bool {
+	if x != nil {
+		return x.Working
+	}
+	return false
+}
+
+func (x *OpenTxn) GetCaller() uint64 {
+	if x != nil {
+		return x.Caller
+	}
+	return 0
+}
+
+type EarlyVote struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Branch        *Branch                `protobuf:"bytes,1,opt,name=branch,proto3" json:"branch,omitempty"`
+	Wrote         bool                   `protobuf:"varint,2,opt,name=wrote,proto3" json:"wrote,omitempty"`
+	Lends         bool                   `protobuf:"varint,3,opt,name=lends,proto3" json:"lends,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EarlyVote) Reset() {
+	*x = EarlyVote{}
+	mi := &file_commit_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EarlyVote) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EarlyVote) ProtoMessage() {}
+
+func (x *EarlyVote) ProtoReflect() protoreflect.Message {
+	mi := &file_commit_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EarlyVote.ProtoReflect.Descriptor instead.
+func (*EarlyVote) Descriptor() ([]byte, []int) {
+	return file_commit_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *EarlyVote) GetBranch() *Branch {
+	if x != nil {
+		return x.Branch
+	}
+	return nil
+}
+
+func (x *EarlyVote) GetWrote() bool {
+	if x != nil {
+		return x.Wrote
+	}
+	return false
+}
+
+func (x *EarlyVote) GetLends() bool {
+	if x != nil {
+		return x.Lends
+	}
+	return false
+}
+
 type Debt struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Txn           []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
@@ -1302,7 +1402,7 @@ type Debt struct {
 
 func (x *Debt) Reset() {
 	*x = Debt{}
-	mi := &file_commit_proto_msgTypes[11]
+	mi := &file_commit_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1314,7 +1414,7 @@ func (x *Debt) String() string {
 func (*Debt) ProtoMessage() {}
 
 func (x *Debt) ProtoReflect() protoreflect.Message {
-	mi := &file_commit_proto_msgTypes[11]
+	mi := &file_commit_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1327,7 +1427,7 @@ func (x *Debt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Debt.ProtoReflect.Descriptor instead.
 func (*Debt) Descriptor() ([]byte, []int) {
-	return file_commit_proto_rawDescGZIP(), []int{11}
+	return file_commit_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Debt) GetTxn() []byte {
@@ -1371,7 +1471,7 @@ type Bucket struct {
 
 func (x *Bucket) Reset() {
 	*x = Bucket{}
-	mi := &file_commit_proto_msgTypes[12]
+	mi := &file_commit_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1383,7 +1483,7 @@ func (x *Bucket) String() string {
 func (*Bucket) ProtoMessage() {}
 
 func (x *Bucket) ProtoReflect() protoreflect.Message {
-	mi := &file_commit_proto_msgTypes[12]
+	mi := &file_commit_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1396,7 +1496,7 @@ func (x *Bucket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Bucket.ProtoReflect.Descriptor instead.
 func (*Bucket) Descriptor() ([]byte, []int) {
-	return file_commit_proto_rawDescGZIP(), []int{12}
+	return file_commit_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Bucket) GetSpan() int64 {
@@ -1423,7 +1523,7 @@ type Settled struct {
 
 func (x *Settled) Reset() {
 	*x = Settled{}
-	mi := &file_commit_proto_msgTypes[13]
+	mi := &file_commit_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1435,7 +1535,7 @@ func (x *Settled) String() string {
 func (*Settled) ProtoMessage() {}
 
 func (x *Settled) ProtoReflect() protoreflect.Message {
-	mi := &file_commit_proto_msgTypes[13]
+	mi := &file_commit_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1448,7 +1548,7 @@ func (x *Settled) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settled.ProtoReflect.Descriptor instead.
 func (*Settled) Descriptor() ([]byte, []int) {
-	return file_commit_proto_rawDescGZIP(), []int{13}
+	return file_commit_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Settled) GetTxn() []byte {
@@ -1476,7 +1576,7 @@ const file_commit_proto_rawDesc = "" +
 	"\aprocess\x18\x03 \x01(\x06R\aprocess\"3\n" +
 	"\tBranchRef\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x14\n" +
-	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"\xb6\x03\n" +
+	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"\xd4\x03\n" +
 	"\aCommand\x12 \n" +
 	"\x02op\x18\x01 \x01(\x0e2\x10.optcommit.v1.OpR\x02op\x12\x10\n" +
 	"\x03txn\x18\x02 \x01(\fR\x03txn\x120\n" +
@@ -1492,7 +1592,8 @@ const file_commit_proto_rawDesc = "" +
 	"\vparticipant\x18\v \x01(\tR\vparticipant\x12\x16\n" +
 	"\x06commit\x18\f \x01(\bR\x06commit\x12\x1c\n" +
 	"\tretention\x18\r \x01(\x03R\tretention\x12!\n" +
-	"\fmax_retained\x18\x0e \x01(\x04R\vmaxRetained\"\xc4\x01\n" +
+	"\fmax_retained\x18\x0e \x01(\x04R\vmaxRetained\x12\x1c\n" +
+	"\tinitiator\x18\x0f \x01(\x06R\tinitiator\"\xc4\x01\n" +
 	"\x05Query\x12\x12\n" +
 	"\x04txns\x18\x01 \x03(\fR\x04txns\x12 \n" +
 	"\vparticipant\x18\x02 \x01(\tR\vparticipant\x12\x14\n" +
@@ -1548,7 +1649,7 @@ const file_commit_proto_rawDesc = "" +
 	"\x05Store\x12 \n" +
 	"\vparticipant\x18\x01 \x01(\tR\vparticipant\x12\x14\n" +
 	"\x05store\x18\x02 \x01(\x06R\x05store\x12\x18\n" +
-	"\aretired\x18\x03 \x01(\bR\aretired\"\xc2\x02\n" +
+	"\aretired\x18\x03 \x01(\bR\aretired\"\xa3\x03\n" +
 	"\aOpenTxn\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x16\n" +
 	"\x06opened\x18\x02 \x01(\x03R\x06opened\x120\n" +
@@ -1561,7 +1662,14 @@ const file_commit_proto_rawDesc = "" +
 	"\x05after\x18\t \x03(\v2\x17.optcommit.v1.BranchRefR\x05after\x12\x19\n" +
 	"\bin_doubt\x18\n" +
 	" \x01(\bR\ainDoubt\x12\x18\n" +
-	"\awaiting\x18\v \x01(\x04R\awaiting\"z\n" +
+	"\awaiting\x18\v \x01(\x04R\awaiting\x12-\n" +
+	"\x05early\x18\f \x03(\v2\x17.optcommit.v1.EarlyVoteR\x05early\x12\x18\n" +
+	"\aworking\x18\r \x01(\bR\aworking\x12\x16\n" +
+	"\x06caller\x18\x0e \x01(\x06R\x06caller\"e\n" +
+	"\tEarlyVote\x12,\n" +
+	"\x06branch\x18\x01 \x01(\v2\x14.optcommit.v1.BranchR\x06branch\x12\x14\n" +
+	"\x05wrote\x18\x02 \x01(\bR\x05wrote\x12\x14\n" +
+	"\x05lends\x18\x03 \x01(\bR\x05lends\"z\n" +
 	"\x04Debt\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x18\n" +
 	"\adecided\x18\x02 \x01(\x03R\adecided\x120\n" +
@@ -1572,7 +1680,7 @@ const file_commit_proto_rawDesc = "" +
 	"\arecords\x18\x02 \x01(\fR\arecords\"3\n" +
 	"\aSettled\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x16\n" +
-	"\x06commit\x18\x02 \x01(\bR\x06commit*\x9c\x01\n" +
+	"\x06commit\x18\x02 \x01(\bR\x06commit*\xaf\x01\n" +
 	"\x02Op\x12\x12\n" +
 	"\x0eOP_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aOP_VOTE\x10\x01\x12\r\n" +
@@ -1584,7 +1692,9 @@ const file_commit_proto_rawDesc = "" +
 	"\bOP_DOUBT\x10\x06\x12\r\n" +
 	"\tOP_RETIRE\x10\a\x12\r\n" +
 	"\tOP_SETTLE\x10\b\x12\x0f\n" +
-	"\vOP_SETTINGS\x10\t*\xe8\x02\n" +
+	"\vOP_SETTINGS\x10\t\x12\x11\n" +
+	"\rOP_EARLY_VOTE\x10\n" +
+	"*\xe8\x02\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fREASON_CONFLICT\x10\x01\x12\x19\n" +
@@ -1629,7 +1739,7 @@ func file_commit_proto_rawDescGZIP() []byte {
 }
 
 var file_commit_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_commit_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_commit_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_commit_proto_goTypes = []any{
 	(Op)(0),           // 0: optcommit.v1.Op
 	(Reason)(0),       // 1: optcommit.v1.Reason
@@ -1646,9 +1756,10 @@ var file_commit_proto_goTypes = []any{
 	(*StateHead)(nil), // 12: optcommit.v1.StateHead
 	(*Store)(nil),     // 13: optcommit.v1.Store
 	(*OpenTxn)(nil),   // 14: optcommit.v1.OpenTxn
-	(*Debt)(nil),      // 15: optcommit.v1.Debt
-	(*Bucket)(nil),    // 16: optcommit.v1.Bucket
-	(*Settled)(nil),   // 17: optcommit.v1.Settled
+	(*EarlyVote)(nil), // 15: optcommit.v1.EarlyVote
+	(*Debt)(nil),      // 16: optcommit.v1.Debt
+	(*Bucket)(nil),    // 17: optcommit.v1.Bucket
+	(*Settled)(nil),   // 18: optcommit.v1.Settled
 }
 var file_commit_proto_depIdxs = []int32{
 	0,  // 0: optcommit.v1.Command.op:type_name -> optcommit.v1.Op
@@ -1664,19 +1775,21 @@ var file_commit_proto_depIdxs = []int32{
 	5,  // 10: optcommit.v1.Standing.owed:type_name -> optcommit.v1.BranchRef
 	12, // 11: optcommit.v1.StatePart.head:type_name -> optcommit.v1.StateHead
 	14, // 12: optcommit.v1.StatePart.open:type_name -> optcommit.v1.OpenTxn
-	15, // 13: optcommit.v1.StatePart.debts:type_name -> optcommit.v1.Debt
-	16, // 14: optcommit.v1.StatePart.commits:type_name -> optcommit.v1.Bucket
-	16, // 15: optcommit.v1.StatePart.aborts:type_name -> optcommit.v1.Bucket
+	16, // 13: optcommit.v1.StatePart.debts:type_name -> optcommit.v1.Debt
+	17, // 14: optcommit.v1.StatePart.commits:type_name -> optcommit.v1.Bucket
+	17, // 15: optcommit.v1.StatePart.aborts:type_name -> optcommit.v1.Bucket
 	13, // 16: optcommit.v1.StatePart.stores:type_name -> optcommit.v1.Store
-	17, // 17: optcommit.v1.StatePart.settled:type_name -> optcommit.v1.Settled
+	18, // 17: optcommit.v1.StatePart.settled:type_name -> optcommit.v1.Settled
 	4,  // 18: optcommit.v1.OpenTxn.branches:type_name -> optcommit.v1.Branch
 	5,  // 19: optcommit.v1.OpenTxn.after:type_name -> optcommit.v1.BranchRef
-	4,  // 20: optcommit.v1.Debt.branches:type_name -> optcommit.v1.Branch
-	21, // [21:21] is the sub-list for method output_type
-	21, // [21:21] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	15, // 20: optcommit.v1.OpenTxn.early:type_name -> optcommit.v1.EarlyVote
+	4,  // 21: optcommit.v1.EarlyVote.branch:type_name -> optcommit.v1.Branch
+	4,  // 22: optcommit.v1.Debt.branches:type_name -> optcommit.v1.Branch
+	23, // [23:23] is the sub-list for method output_type
+	23, // [23:23] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_commit_proto_init() }
@@ -1690,7 +1803,7 @@ func file_commit_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_commit_proto_rawDesc), len(file_commit_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -11,8 +11,11 @@ import (
 )
 
 const (
-	// Version is that of the wire protocol.
+	// Version is that of the greeting, which every release can read.
 	Version = 1
+	// Newest is the version of the protocol and the log that this program speaks, with
+	// all before it. Version 2 adds early votes, and lists that a callee closes.
+	Newest = 2
 	// MaxFrame bounds what a peer can make a reader allocate.
 	MaxFrame = 1 << 20
 	// MaxMessage bounds one multicast or direct message.

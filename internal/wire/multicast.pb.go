@@ -159,6 +159,7 @@ type Hello struct {
 	Advertised    string    `protobuf:"bytes,7,opt,name=advertised,proto3" json:"advertised,omitempty"` // PEER: the address that the caller advertises
 	Dialed        string    `protobuf:"bytes,8,opt,name=dialed,proto3" json:"dialed,omitempty"`         // PEER: the address that the caller used
 	Seen          *Sighting `protobuf:"bytes,9,opt,name=seen,proto3" json:"seen,omitempty"`             // PEER: the last that the caller heard from this member
+	Speaks        uint32    `protobuf:"varint,10,opt,name=speaks,proto3" json:"speaks,omitempty"`       // between members: the caller's newest version; 0 stands for 1
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -254,6 +255,13 @@ func (x *Hello) GetSeen() *Sighting {
 		return x.Seen
 	}
 	return nil
+}
+
+func (x *Hello) GetSpeaks() uint32 {
+	if x != nil {
+		return x.Speaks
+	}
+	return 0
 }
 
 // Sighting is what a member once said of itself. Its disk had all of that, so
@@ -390,6 +398,7 @@ type Welcome struct {
 	Founders      []*Server              `protobuf:"bytes,6,rep,name=founders,proto3" json:"founders,omitempty"`                        // PROBE; with instances once the group is founded
 	Stamp         int64                  `protobuf:"varint,7,opt,name=stamp,proto3" json:"stamp,omitempty"`                             // PROBE: of the last entry applied
 	AllowsRest    bool                   `protobuf:"varint,8,opt,name=allows_rest,json=allowsRest,proto3" json:"allows_rest,omitempty"` // SEND: the member knows Up.resting
+	Speaks        uint32                 `protobuf:"varint,9,opt,name=speaks,proto3" json:"speaks,omitempty"`                           // the member's newest version; 0 stands for 1
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -478,6 +487,13 @@ func (x *Welcome) GetAllowsRest() bool {
 		return x.AllowsRest
 	}
 	return false
+}
+
+func (x *Welcome) GetSpeaks() uint32 {
+	if x != nil {
+		return x.Speaks
+	}
+	return 0
 }
 
 type Server struct {
@@ -760,6 +776,7 @@ type Status struct {
 	Reign         uint32                 `protobuf:"varint,9,opt,name=reign,proto3" json:"reign,omitempty"`                          // with leading: the reign of the entries that it writes
 	Sighting      *Sighting              `protobuf:"bytes,10,opt,name=sighting,proto3" json:"sighting,omitempty"`                    // to a peer
 	MovedTo       string                 `protobuf:"bytes,11,opt,name=moved_to,json=movedTo,proto3" json:"moved_to,omitempty"`       // to a peer: an address that works, where the listed one does not
+	InForce       uint32                 `protobuf:"varint,12,opt,name=in_force,json=inForce,proto3" json:"in_force,omitempty"`      // the version that every member speaks from now on; 0 stands for 1
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -869,6 +886,13 @@ func (x *Status) GetMovedTo() string {
 		return x.MovedTo
 	}
 	return ""
+}
+
+func (x *Status) GetInForce() uint32 {
+	if x != nil {
+		return x.InForce
+	}
+	return 0
 }
 
 // History tells one log from another that began in the same way. A reign is one
@@ -1340,7 +1364,7 @@ var File_multicast_proto protoreflect.FileDescriptor
 
 const file_multicast_proto_rawDesc = "" +
 	"\n" +
-	"\x0fmulticast.proto\x12\foptcommit.v1\"\x8f\x02\n" +
+	"\x0fmulticast.proto\x12\foptcommit.v1\"\xa7\x02\n" +
 	"\x05Hello\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12/\n" +
 	"\apurpose\x18\x02 \x01(\x0e2\x15.optcommit.v1.PurposeR\apurpose\x12\x14\n" +
@@ -1353,7 +1377,9 @@ const file_multicast_proto_rawDesc = "" +
 	"advertised\x18\a \x01(\tR\n" +
 	"advertised\x12\x16\n" +
 	"\x06dialed\x18\b \x01(\tR\x06dialed\x12*\n" +
-	"\x04seen\x18\t \x01(\v2\x16.optcommit.v1.SightingR\x04seen\"b\n" +
+	"\x04seen\x18\t \x01(\v2\x16.optcommit.v1.SightingR\x04seen\x12\x16\n" +
+	"\x06speaks\x18\n" +
+	" \x01(\rR\x06speaks\"b\n" +
 	"\bSighting\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\tR\x06member\x12\x10\n" +
 	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x12\n" +
@@ -1361,7 +1387,7 @@ const file_multicast_proto_rawDesc = "" +
 	"\aapplied\x18\x04 \x01(\x04R\aapplied\"W\n" +
 	"\tSightings\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x120\n" +
-	"\amembers\x18\x02 \x03(\v2\x16.optcommit.v1.SightingR\amembers\"\xfa\x01\n" +
+	"\amembers\x18\x02 \x03(\v2\x16.optcommit.v1.SightingR\amembers\"\x92\x02\n" +
 	"\aWelcome\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12&\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x12.optcommit.v1.CodeR\x04code\x12\x16\n" +
@@ -1371,7 +1397,8 @@ const file_multicast_proto_rawDesc = "" +
 	"\bfounders\x18\x06 \x03(\v2\x14.optcommit.v1.ServerR\bfounders\x12\x14\n" +
 	"\x05stamp\x18\a \x01(\x03R\x05stamp\x12\x1f\n" +
 	"\vallows_rest\x18\b \x01(\bR\n" +
-	"allowsRest\"2\n" +
+	"allowsRest\x12\x16\n" +
+	"\x06speaks\x18\t \x01(\rR\x06speaks\"2\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\"{\n" +
@@ -1390,7 +1417,7 @@ const file_multicast_proto_rawDesc = "" +
 	"\x04Down\x12\x16\n" +
 	"\x06direct\x18\x01 \x03(\fR\x06direct\x12\x1c\n" +
 	"\tdelivered\x18\x02 \x01(\x04R\tdelivered\x12,\n" +
-	"\x06status\x18\x03 \x01(\v2\x14.optcommit.v1.StatusR\x06status\"\xe8\x02\n" +
+	"\x06status\x18\x03 \x01(\v2\x14.optcommit.v1.StatusR\x06status\"\x83\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\aleading\x18\x01 \x01(\bR\aleading\x12\x14\n" +
 	"\x05stamp\x18\x03 \x01(\x03R\x05stamp\x12\x1b\n" +
@@ -1404,7 +1431,8 @@ const file_multicast_proto_rawDesc = "" +
 	"\x05reign\x18\t \x01(\rR\x05reign\x122\n" +
 	"\bsighting\x18\n" +
 	" \x01(\v2\x16.optcommit.v1.SightingR\bsighting\x12\x19\n" +
-	"\bmoved_to\x18\v \x01(\tR\amovedTo\"L\n" +
+	"\bmoved_to\x18\v \x01(\tR\amovedTo\x12\x19\n" +
+	"\bin_force\x18\f \x01(\rR\ainForce\"L\n" +
 	"\aHistory\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x03R\x05floor\x12+\n" +
 	"\x06reigns\x18\x02 \x03(\v2\x13.optcommit.v1.ReignR\x06reigns\"+\n" +

@@ -50,6 +50,11 @@ func (m *Hello) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Speaks != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Speaks))
+		i--
+		dAtA[i] = 0x50
+	}
 	if m.Seen != nil {
 		size, err := m.Seen.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -249,6 +254,11 @@ func (m *Welcome) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Speaks != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Speaks))
+		i--
+		dAtA[i] = 0x48
 	}
 	if m.AllowsRest {
 		i--
@@ -582,6 +592,11 @@ func (m *Status) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.InForce != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.InForce))
+		i--
+		dAtA[i] = 0x60
 	}
 	if len(m.MovedTo) > 0 {
 		i -= len(m.MovedTo)
@@ -1126,6 +1141,9 @@ func (m *Hello) SizeVT() (n int) {
 		l = m.Seen.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	if m.Speaks != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Speaks))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1206,6 +1224,9 @@ func (m *Welcome) SizeVT() (n int) {
 	}
 	if m.AllowsRest {
 		n += 2
+	}
+	if m.Speaks != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Speaks))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -1354,6 +1375,9 @@ func (m *Status) SizeVT() (n int) {
 	l = len(m.MovedTo)
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.InForce != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.InForce))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -1801,6 +1825,25 @@ func (m *Hello) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Speaks", wireType)
+			}
+			m.Speaks = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Speaks |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -2272,6 +2315,25 @@ func (m *Welcome) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.AllowsRest = bool(v != 0)
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Speaks", wireType)
+			}
+			m.Speaks = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Speaks |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3192,6 +3254,25 @@ func (m *Status) UnmarshalVT(dAtA []byte) error {
 			}
 			m.MovedTo = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 12:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field InForce", wireType)
+			}
+			m.InForce = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.InForce |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -4471,6 +4552,25 @@ func (m *Hello) UnmarshalVTUnsafe(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Speaks", wireType)
+			}
+			m.Speaks = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Speaks |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -4954,6 +5054,25 @@ func (m *Welcome) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 			}
 			m.AllowsRest = bool(v != 0)
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Speaks", wireType)
+			}
+			m.Speaks = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Speaks |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -5880,6 +5999,25 @@ func (m *Status) UnmarshalVTUnsafe(dAtA []byte) error {
 			}
 			m.MovedTo = stringValue
 			iNdEx = postIndex
+		case 12:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field InForce", wireType)
+			}
+			m.InForce = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.InForce |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -16,7 +16,7 @@ type Client struct {
 
 // Application is what a group replicates. But for Decode and Admit, calls never
 // overlap. They must not block, and of the member's methods they may call only
-// Reply, Connected, Silence and Group. DefDeliver, Advance and Restore must be
+// Reply, Connected, Silence, Group and Version. DefDeliver, Advance and Restore must be
 // deterministic, and are repeated after a restart.
 //
 // On a leader, opt-delivery has the order and the stamps that it will log.
@@ -52,4 +52,12 @@ type Preceder[M any] interface {
 	// payload that it returns is multicast by the member, and ordered before that
 	// message unless the leader had it already. The rules for callbacks apply.
 	Precede(body M) (payload []byte)
+}
+
+// Batcher is implemented by an [Application] with messages that need not be
+// def-delivered at once. Each log entry costs a sync on every member, so a leader lets
+// those wait for one that does, for up to 25 ms.
+type Batcher interface {
+	// MayWait is called on a leader after each OptDeliver, and is about that message.
+	MayWait() bool
 }

@@ -28,7 +28,7 @@ func parseEntry(l *raft.Log) (*wire.Entry, error) {
 	entry := new(wire.Entry)
 	err := entry.UnmarshalVTUnsafe(l.Data)
 	if err == nil {
-		err = checkVersion("a log entry", entry.Version)
+		err = checkVersion("a log entry", entry.Version, wire.Newest)
 	}
 	if err == nil && len(entry.Packed) > 0 {
 		entry.Runs, err = unpack(entry.Packed)

@@ -45,13 +45,13 @@ func checkedReplica(t *testing.T) *replica[string] {
 
 func FuzzLogEntry(f *testing.F) {
 	run := &wire.Run{Sender: 1, First: 1, Stamp: 5, Messages: [][]byte{{1}, {2}}}
-	f.Add(wire.Append(nil, &wire.Entry{Version: formatVersion, Stamp: 9, Runs: []*wire.Run{run, run, {Sender: 1, First: 9, Floor: 8, Messages: run.Messages}}}))
-	f.Add(wire.Append(nil, &wire.Entry{Version: formatVersion, Stamp: int64(wire.GapLeap), Gap: true}))
-	f.Add(wire.Append(nil, &wire.Entry{Version: formatVersion + 1}))
+	f.Add(wire.Append(nil, &wire.Entry{Version: wire.Newest, Stamp: 9, Runs: []*wire.Run{run, run, {Sender: 1, First: 9, Floor: 8, Messages: run.Messages}}}))
+	f.Add(wire.Append(nil, &wire.Entry{Version: wire.Newest, Stamp: int64(wire.GapLeap), Gap: true}))
+	f.Add(wire.Append(nil, &wire.Entry{Version: wire.Newest + 1}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		l := &raft.Log{Index: 1, Data: data}
 		if entry, err := parseEntry(l); err == nil {
-			if err := checkedReplica(t).apply(l, entry); err != nil || entry.Version != formatVersion {
+			if err := checkedReplica(t).apply(l, entry); err != nil || entry.Version != wire.Newest {
 				t.Fatalf("an entry of version %d was accepted, and applied with %v", entry.Version, err)
 			}
 		}
@@ -59,8 +59,8 @@ func FuzzLogEntry(f *testing.F) {
 }
 
 func FuzzSnapshotHead(f *testing.F) {
-	f.Add(wire.Append(nil, &wire.SnapshotHead{Version: formatVersion, Stamp: 9, Index: 4, Senders: []*wire.Progress{{Sender: 2, Seq: 1}, {Sender: 1, Seq: 3, Stamp: 8}}}))
-	f.Add(wire.Append(nil, &wire.SnapshotHead{Version: formatVersion + 1}))
+	f.Add(wire.Append(nil, &wire.SnapshotHead{Version: wire.Newest, Stamp: 9, Index: 4, Senders: []*wire.Progress{{Sender: 2, Seq: 1}, {Sender: 1, Seq: 3, Stamp: 8}}}))
+	f.Add(wire.Append(nil, &wire.SnapshotHead{Version: wire.Newest + 1}))
 	f.Fuzz(func(t *testing.T, head []byte) {
 		first, second := checkedReplica(t), checkedReplica(t)
 		frame := append([]byte{0, byte(len(head) >> 16), byte(len(head) >> 8), byte(len(head))}, head...)

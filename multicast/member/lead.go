@@ -17,6 +17,7 @@ import (
 // member as leader, a new one starts from a barrier.
 type reign struct {
 	id      uint16 // see package history
+	version uint32 // of its entries; not below the one in force
 	end     context.CancelFunc
 	clock   func() time.Time
 	time    time.Duration // cluster time at read; it never goes back
@@ -25,7 +26,9 @@ type reign struct {
 
 	queue  []*wire.Run // opt-delivered, and not yet proposed
 	tail   int         // bytes in the last of them
-	queued wait.Signal
+	size   int         // bytes in all of them
+	urgent bool        // the next entry is due now
+	queued wait.Signal // the queue is no longer empty, or has become urgent
 	stored wait.Signal
 }
 
@@ -35,7 +38,22 @@ func (r *reign) now() time.Duration {
 	return r.time
 }
 
+// maxWait bounds the wait of a message that a [Batcher] calls not urgent.
+const maxWait = 25 * time.Millisecond
+
+func (r *reign) hurry() {
+	if !r.urgent {
+		r.urgent = true
+		r.queued.Raise()
+	}
+}
+
 func (r *reign) add(sender optdelivery.Sender, seq, floor uint64, stamp time.Duration, raw []byte) {
+	if r.size += len(raw); r.size >= wire.EntryBytes {
+		r.hurry()
+	} else if len(r.queue) == 0 {
+		r.queued.Raise()
+	}
 	if n := len(r.queue); n > 0 && r.tail < wire.EntryBytes {
 		last := r.queue[n-1]
 		if last.Sender == uint64(sender) && last.Stamp == int64(stamp) && last.First+uint64(len(last.Messages)) == seq {
@@ -46,20 +64,19 @@ func (r *reign) add(sender optdelivery.Sender, seq, floor uint64, stamp time.Dur
 	}
 	run := &wire.Run{Sender: uint64(sender), First: seq, Floor: floor, Stamp: int64(stamp), Messages: [][]byte{raw}}
 	r.queue, r.tail = append(r.queue, run), len(raw)
-	r.queued.Raise()
 }
 
 // next packs the head of the queue. An entry with no runs only logs the time.
 func (r *reign) next(committed uint64) *wire.Entry {
-	entry := &wire.Entry{Version: formatVersion, Stamp: int64(r.now()), Committed: committed, Reign: uint32(r.id)}
+	entry := &wire.Entry{Version: r.version, Stamp: int64(r.now()), Committed: committed, Reign: uint32(r.id)}
 	n := 0
 	for size := 0; n < len(r.queue) && size < wire.EntryBytes; n++ {
 		size += r.queue[n].SizeVT()
 		entry.Stamp = r.queue[n].Stamp // runs left behind keep their stamps
 	}
 	entry.Runs, r.queue = r.queue[:n:n], append([]*wire.Run(nil), r.queue[n:]...)
-	if len(r.queue) > 0 {
-		r.queued.Raise()
+	if r.size, r.urgent = 0, false; len(r.queue) > 0 {
+		r.hurry()
 	}
 	return entry
 }
@@ -73,11 +90,18 @@ func unwrap[M any](p optdelivery.Message[parcel[M]]) optdelivery.Message[M] {
 }
 
 func (d delivery[M]) OptDeliver(p optdelivery.Message[parcel[M]]) {
-	if r := d.m.reign; r != nil {
+	r := d.m.reign
+	if r != nil {
 		r.add(p.Sender, p.Seq, d.m.held.origins[p.Sender].floor, p.Stamp, p.Body.raw)
 	}
 	if d.m.guessing {
 		d.m.app.OptDeliver(unwrap(p))
+	}
+	if r == nil || r.urgent {
+		return
+	}
+	if b, ok := d.m.app.(Batcher); !ok || !d.m.guessing || !b.MayWait() {
+		r.hurry()
 	}
 }
 
@@ -127,6 +151,9 @@ func (m *Member[M]) lead() {
 	r := &reign{end: end, clock: m.endpoint.Now, queued: wait.NewSignal(), stored: wait.NewSignal()}
 	m.lock()
 	r.id, r.time, r.read, m.reign = m.replica.history.NewReign(), m.replica.stamp, r.clock(), r
+	r.version = m.replica.version.Load()
+	m.upgradeLocked()
+	r.hurry() // its first entry shows senders who leads
 	m.app.Lead(true)
 	m.replica.tracker.Restart(r.time)
 	r.started = true
@@ -159,10 +186,10 @@ func (m *Member[M]) lead() {
 // propose keeps one entry on its way to the local disk, and lets the next grow
 // meanwhile. It does not wait for replication, so distance costs no throughput.
 func (m *Member[M]) propose(ctx context.Context, r *reign, proposed chan<- raft.ApplyFuture) {
-	idle := time.NewTimer(0)
-	defer idle.Stop()
-	for {
-		tick := false
+	due := time.NewTimer(idleTick)
+	defer due.Stop()
+	for waiting := false; ; {
+		expired := false
 		select {
 		case <-ctx.Done():
 			return
@@ -171,23 +198,36 @@ func (m *Member[M]) propose(ctx context.Context, r *reign, proposed chan<- raft.
 				return
 			}
 			continue
-		case <-idle.C:
-			tick = true
+		case <-due.C:
+			expired = true
 		case <-r.queued:
 			runtime.Gosched() // sessions that are ready to add to the entry go first
 		}
-		m.mu.Lock()
-		entry := r.next(m.replica.index)
-		m.mu.Unlock()
-		if len(entry.Runs) == 0 && !tick {
+		entry, queued := m.nextEntry(r, expired)
+		if entry == nil {
+			if queued && !waiting {
+				waiting = true
+				due.Reset(maxWait)
+			}
 			continue
 		}
 		proposed <- m.raft.Apply(encodeEntry(entry), 10*m.config.ElectionTimeout)
-		idle.Reset(idleTick)
+		waiting = false
+		due.Reset(idleTick)
 		select {
 		case <-ctx.Done():
 			return
 		case <-r.stored:
 		}
 	}
+}
+
+// nextEntry returns nil if none is due, and then whether messages are waiting.
+func (m *Member[M]) nextEntry(r *reign, expired bool) (entry *wire.Entry, queued bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if !expired && !r.urgent {
+		return nil, len(r.queue) > 0
+	}
+	return r.next(m.replica.index), false
 }

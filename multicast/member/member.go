@@ -111,6 +111,7 @@ func Start[M any](
 	m.moves = &moves{id: m.self.id, advertised: m.config.Advertise}
 	m.app = app(m)
 	m.replica = newReplica(m.app, delivery[M]{m})
+	m.peers.inForce = &m.replica.version
 	m.replica.clock, m.replica.stampedAt = m.endpoint.Now, m.endpoint.Now()
 	m.held = held[M]{tracker: m.replica.tracker, origins: map[optdelivery.Sender]*origin{}}
 	m.held.local = optdelivery.Sender(wire.Digest(randomBytes(wire.SenderKeySize)))

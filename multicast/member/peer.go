@@ -18,6 +18,7 @@ type peer struct {
 
 	// Guarded by peers.mu.
 	conn     *transport.Conn // nil while down
+	speaks   uint32          // the member's newest version when the link last opened; 0 before that
 	status   *wire.Status    // the last; never nil
 	heard    time.Time       // when that came
 	problem  error           // why it is down; nil before the first attempt has ended
@@ -31,14 +32,17 @@ func (p *peer) Hello() *wire.Hello {
 	return h
 }
 
-func (p *peer) Opened(conn *transport.Conn, _ *wire.Welcome) error {
+func (p *peer) Opened(conn *transport.Conn, w *wire.Welcome) error {
 	if !conn.Claims.Allows(nameOf(p.id)) {
 		return transport.Refuse(wire.Code_CODE_FORBIDDEN,
 			"the certificate of member %s is for %q", nameOf(p.id), conn.Claims.Names)
 	}
+	if err := checkSpeaks(p.id, w.Speaks, p.inForce.Load()); err != nil {
+		return err
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.conn, p.problem = conn, nil
+	p.conn, p.problem, p.speaks = conn, nil, max(w.Speaks, 1)
 	close(p.opened)
 	p.opened = make(chan struct{})
 	p.config.Logger.Info().Str("peer", nameOf(p.id)).Str("address", p.addr).Msg("peer connected")

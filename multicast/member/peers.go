@@ -7,6 +7,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -39,6 +40,7 @@ type peers struct {
 	self      *self
 	config    Config
 	sightings *sightings
+	inForce   *atomic.Uint32 // the replica's version
 	links     sync.WaitGroup
 
 	mu         sync.Mutex

@@ -126,6 +126,7 @@ func (m *Member[M]) review(leader string, mayForward, anew bool) (stalled []*wir
 	}
 	m.held.review(m.sessions.connected, m.replica.stamp, m.reign != nil)
 	m.peers.observe(leader, m.replica.index)
+	m.upgradeLocked()
 	return stalled
 }
 

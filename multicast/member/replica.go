@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -14,17 +15,7 @@ import (
 	"github.com/optcommit/optcommit/optdelivery"
 )
 
-// formatVersion is that of log entries, snapshots and the birth record.
-const formatVersion = 1
-
 const maxSnapshotHead = 256 << 20
-
-func checkVersion(what string, version uint32) error {
-	if version != formatVersion {
-		return fmt.Errorf("%s has format version %d, and this program reads version %d", what, version, formatVersion)
-	}
-	return nil
-}
 
 // parcel is a message with its bytes, which may have to be proposed or forwarded.
 type parcel[M any] struct {
@@ -42,6 +33,7 @@ type replica[M any] struct {
 	stamp     time.Duration // and its stamp
 	stampedAt time.Time     // when it was applied, by clock
 	clock     func() time.Time
+	version   atomic.Uint32 // in force: the highest of any entry applied; read without the mutex
 
 	history        history.History // up to the last entry applied
 	historyVersion uint64          // grows, from 1, at each change but that of the last stamp
@@ -51,11 +43,14 @@ type replica[M any] struct {
 }
 
 func newReplica[M any](app Application[M], h optdelivery.Handler[parcel[M]]) *replica[M] {
-	return &replica[M]{app: app, tracker: optdelivery.New(h), clock: time.Now, stampedAt: time.Now(), historyVersion: 1}
+	r := &replica[M]{app: app, tracker: optdelivery.New(h), clock: time.Now, stampedAt: time.Now(), historyVersion: 1}
+	r.version.Store(1)
+	return r
 }
 
 func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 	before, size := r.stamp, 0
+	r.version.Store(max(r.version.Load(), entry.Version))
 	for _, run := range entry.Runs {
 		sender := optdelivery.Sender(run.Sender)
 		r.stamp = max(r.stamp, time.Duration(run.Stamp))
@@ -104,7 +99,9 @@ func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 
 // Snapshot implements raft.FSM.
 func (r *replica[M]) Snapshot() (raft.FSMSnapshot, error) {
-	head := &wire.SnapshotHead{Version: formatVersion, Stamp: int64(r.stamp), Index: r.index, History: r.history.Encode()}
+	head := &wire.SnapshotHead{
+		Version: r.version.Load(), Stamp: int64(r.stamp), Index: r.index, History: r.history.Encode(),
+	}
 	for _, p := range r.tracker.Snapshot() {
 		head.Senders = append(head.Senders, &wire.Progress{Sender: uint64(p.Sender), Seq: p.Seq, Stamp: int64(p.Stamp)})
 	}
@@ -118,7 +115,7 @@ func (r *replica[M]) Restore(source io.ReadCloser) error {
 	if err := wire.ReadFrame(in, head, maxSnapshotHead); err != nil {
 		return fmt.Errorf("read snapshot: %w", err)
 	}
-	if err := checkVersion("the snapshot", head.Version); err != nil {
+	if err := checkVersion("the snapshot", head.Version, wire.Newest); err != nil {
 		return err
 	}
 	if err := r.app.Restore(in); err != nil {
@@ -134,6 +131,7 @@ func (r *replica[M]) Restore(source io.ReadCloser) error {
 		r.history = history.Decode(head.History)
 	}
 	r.historyVersion++
+	r.version.Store(max(r.version.Load(), head.Version))
 	r.tracker.Restore(progress, r.stamp)
 	return nil
 }

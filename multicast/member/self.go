@@ -34,7 +34,9 @@ func randomBytes(n int) []byte {
 }
 
 func newBirth(name string) *wire.Birth {
-	return &wire.Birth{Version: formatVersion, Member: name + "/" + hex.EncodeToString(randomBytes(8)), ResetKey: randomBytes(resetKeySize)}
+	return &wire.Birth{
+		Version: recordVersion, Member: name + "/" + hex.EncodeToString(randomBytes(8)), ResetKey: randomBytes(resetKeySize),
+	}
 }
 
 // readBirth returns nil for a directory that was never used.
@@ -50,7 +52,7 @@ func readBirth(store *raftstore.Store) (*wire.Birth, error) {
 	if err := birth.UnmarshalVT(raw); err != nil {
 		return nil, fmt.Errorf("%w: %w", boltfile.ErrDamaged, err)
 	}
-	return birth, checkVersion("the data directory", birth.Version)
+	return birth, checkVersion("the data directory", birth.Version, recordVersion)
 }
 
 func hasLog(store *raftstore.Store) (bool, error) {
@@ -79,7 +81,7 @@ func loadSelf(store *raftstore.Store, name string) (*self, error) {
 func (s *self) record() *wire.Birth { return s.birth.Load() }
 
 func (s *self) hello(purpose wire.Purpose, to string) *wire.Hello {
-	return &wire.Hello{Purpose: purpose, Group: s.record().Group, From: s.id, To: to}
+	return &wire.Hello{Purpose: purpose, Group: s.record().Group, From: s.id, To: to, Speaks: wire.Newest}
 }
 
 // enter records the member's group, unless it has one.

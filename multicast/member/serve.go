@@ -74,6 +74,9 @@ func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, 
 			return nil, transport.Refuse(wire.Code_CODE_OTHER_MEMBER,
 				"this is member %s, not %s: a member whose disk was wiped must be removed and added again", m.self.id, h.To)
 		}
+		if err := checkSpeaks(h.From, h.Speaks, m.replica.version.Load()); err != nil {
+			return nil, err
+		}
 		if err := m.self.adopt(h.Group); err != nil {
 			m.stop(err)
 			return nil, err
@@ -95,7 +98,9 @@ func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, 
 		}
 		m.peers.advertises(h.From, h.Advertised)
 	}
-	return &wire.Welcome{Group: group, Member: m.self.id, AllowsRest: h.Purpose == wire.Purpose_PURPOSE_SEND}, nil
+	return &wire.Welcome{
+		Group: group, Member: m.self.id, Speaks: wire.Newest, AllowsRest: h.Purpose == wire.Purpose_PURPOSE_SEND,
+	}, nil
 }
 
 // runSession serves a sender, or a peer that forwards, until the stream fails.

@@ -52,7 +52,7 @@ func loadSightings(store *raftstore.Store) (*sightings, error) {
 	for _, one := range saved.Members {
 		s.all[one.Member] = one
 	}
-	return s, checkVersion("the record of the other members", saved.Version)
+	return s, checkVersion("the record of the other members", saved.Version, recordVersion)
 }
 
 func (s *sightings) of(id string) *wire.Sighting {
@@ -83,7 +83,7 @@ func (s *sightings) unsaved(servers []raft.Server) []byte {
 		return !slices.ContainsFunc(servers, func(s raft.Server) bool { return string(s.ID) == id })
 	})
 	s.dirty = false
-	return wire.Append(nil, &wire.Sightings{Version: formatVersion, Members: slices.Collect(maps.Values(s.all))})
+	return wire.Append(nil, &wire.Sightings{Version: recordVersion, Members: slices.Collect(maps.Values(s.all))})
 }
 
 // keepSightings saves them from time to time, and once more when the member is closed.

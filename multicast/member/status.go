@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/optcommit/optcommit/internal/transport"
+	"github.com/optcommit/optcommit/internal/wire"
 )
 
 // Status is one member's view of itself and its group.
@@ -20,6 +21,7 @@ type Status struct {
 	Term    uint64
 	Applied uint64        // the index of the last log entry applied
 	Now     time.Duration // cluster time at that entry
+	Version int           // of the protocol, in force
 	Senders int           // connected to this member
 	Problem string        // why the member is not ready; empty if it is
 	Members []Peer
@@ -33,6 +35,7 @@ type Peer struct {
 	Reachable bool
 	Ready     bool
 	Applied   uint64
+	Version   int    // the newest that it speaks; 0 if it has not been reached
 	Problem   string // why it is not reachable
 
 	id    string
@@ -48,6 +51,7 @@ func (m *Member[M]) Status() Status {
 		Leader: nameOf(string(leader)), Term: m.raft.CurrentTerm(), Applied: own.Applied, Now: time.Duration(own.Stamp),
 		Senders: m.sessions.count(), Problem: m.problem(own.Leading),
 	}
+	s.Version = m.Version()
 	m.peers.mu.Lock()
 	defer m.peers.mu.Unlock()
 	for _, server := range m.servers() {
@@ -55,9 +59,11 @@ func (m *Member[M]) Status() Status {
 		view := Peer{id: id, Name: nameOf(id), Address: addr, Voter: server.Suffrage == raft.Voter}
 		if id == m.self.id {
 			view.Reachable, view.Ready, view.Applied, view.heard = true, own.Ready, own.Applied, time.Now()
+			view.Version = wire.Newest
 		} else if p := m.peers.linkLocked(server.Address); p != nil {
 			view.Reachable = p.conn != nil && time.Since(p.heard) < 5*transport.PingInterval+m.config.ElectionTimeout
 			view.Ready, view.Applied, view.heard = view.Reachable && p.status.Ready, p.status.Applied, p.heard
+			view.Version = int(p.speaks)
 			if errors.Is(p.problem, context.DeadlineExceeded) || errors.Is(p.problem, os.ErrDeadlineExceeded) {
 				view.Problem = "no answer"
 			} else if p.problem != nil {

@@ -25,6 +25,7 @@ func (m *Member[M]) logStatus(known *uint64) *wire.Status {
 	defer m.mu.Unlock()
 	r := m.replica
 	s := &wire.Status{Stamp: int64(r.stamp), StampAge: int64(m.nowLocked() - r.stamp), Applied: r.index}
+	s.InForce = r.version.Load()
 	if m.reign != nil {
 		s.Leading, s.Reign = true, uint32(m.reign.id)
 	}

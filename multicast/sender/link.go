@@ -159,6 +159,7 @@ func (l *link) learn(down *wire.Down) (rejoined bool, err error) {
 
 func (l *link) takeStatusLocked(status *wire.Status) (rejoined bool) {
 	s, stamp := l.s, l.stamp
+	s.version.Store(max(s.version.Load(), status.InForce))
 	if status.Ready {
 		if stamp > s.stamp || s.zero.IsZero() || status.Leading && stamp == s.stamp {
 			s.stamp, s.zero = stamp, s.endpoint.Now().Add(-stamp-time.Duration(status.StampAge))

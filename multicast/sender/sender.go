@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -68,9 +69,10 @@ type Sender struct {
 	size      int      // of window, in bytes
 	delivered uint64
 
-	stamp time.Duration // the highest from a ready member
-	zero  time.Time     // cluster time 0 on the local monotonic clock; unset until a member is ready
-	heard time.Time     // when a ready member last answered
+	stamp   time.Duration // the highest from a ready member
+	zero    time.Time     // cluster time 0 on the local monotonic clock; unset until a member is ready
+	heard   time.Time     // when a ready member last answered
+	version atomic.Uint32 // the highest that a member has shown to be in force; 0 stands for 1
 
 	seen     history.Position // every member must show this before it is heeded
 	restored error            // set from the loss of seen until a ready member has it
@@ -202,6 +204,10 @@ func (s *Sender) Group() uint64 {
 	defer s.mu.Unlock()
 	return s.group
 }
+
+// Version returns the protocol version that is known to be in force. Every member
+// can read its messages, now and later.
+func (s *Sender) Version() int { return int(max(s.version.Load(), 1)) }
 
 // Now returns an estimate of cluster time, and the last stamp known to be in the
 // log. Cluster time stands still while there is no leader, so the estimate can

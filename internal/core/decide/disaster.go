@@ -28,7 +28,7 @@ func (m *Machine) Leap(to time.Duration) {
 		r.borrowers, r.place, r.opened = nil, -1, r.opened+leap
 		if r.dryRun {
 			m.settled[id] = false // it could not have committed
-		} else if r.branches != nil {
+		} else if r.branches != nil || len(r.early) > 0 {
 			m.inDoubt[id] = r
 		}
 	}

@@ -14,7 +14,8 @@ type Effect struct {
 
 	branches []txn.Branch
 	notify   uint64 // of branches
-	also     [2]txn.Process
+	early    []earlyVote
+	also     [3]txn.Process
 }
 
 // Recipients appends each process that should get the notice, once.
@@ -29,8 +30,12 @@ func (e *Effect) Recipients(to []txn.Process) []txn.Process {
 			add(b.Process)
 		}
 	}
-	add(e.also[0])
-	add(e.also[1])
+	for _, vote := range e.early {
+		add(vote.Process)
+	}
+	for _, p := range e.also {
+		add(p)
+	}
 	return to
 }
 

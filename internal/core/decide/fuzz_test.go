@@ -129,7 +129,7 @@ func TestRestoreRefusesWhatItCannotRead(t *testing.T) {
 		}
 	}
 	newer := wire.AppendFrame(nil, &wire.StatePart{Head: &wire.StateHead{Version: stateVersion + 1}, End: true})
-	if _, err := Restore(bytes.NewReader(newer)); err == nil || !strings.Contains(err.Error(), "format version 2") {
+	if _, err := Restore(bytes.NewReader(newer)); err == nil || !strings.Contains(err.Error(), "format version 3") {
 		t.Errorf("a newer format: %v", err)
 	}
 }

@@ -53,7 +53,7 @@ func New() *Machine {
 func (m *Machine) Apply(now time.Duration, from txn.Process, c *txn.Command) []Effect {
 	m.Advance(now)
 	switch c.Op {
-	case txn.OpVote, txn.OpCommit, txn.OpAbort:
+	case txn.OpVote, txn.OpEarlyVote, txn.OpCommit, txn.OpAbort:
 		m.count(from, c)
 	case txn.OpBind:
 		m.bind(c.Participant, c.Store)
@@ -103,7 +103,8 @@ func (m *Machine) late(from txn.Process, c *txn.Command, a txn.Answer) {
 		m.noteLateVote(c)
 	}
 	m.effects = append(m.effects, Effect{
-		Notice: txn.Notice{Txn: c.Txn, Answer: a}, branches: c.Branches, notify: everyone, also: [2]txn.Process{from},
+		Notice: txn.Notice{Txn: c.Txn, Answer: a}, branches: c.Branches, notify: everyone,
+		also: [3]txn.Process{from, c.Initiator},
 	})
 }
 
@@ -117,6 +118,6 @@ func (m *Machine) concluded(r *record, a txn.Answer, from txn.Process) {
 	}
 	m.effects = append(m.effects, Effect{
 		Notice: txn.Notice{Txn: r.id, Answer: a}, Decided: true,
-		branches: r.branches, notify: everyone, also: [2]txn.Process{r.initiator, from},
+		branches: r.branches, notify: everyone, early: r.early, also: [3]txn.Process{r.closer, from, r.initiator},
 	})
 }

@@ -17,6 +17,7 @@ type Optimistic struct {
 
 	unconfirmed map[txn.ID]txn.Answer // decided here, and not yet by base
 	unsure      map[txn.ID]bool       // base may abort these, so they get no opt-commit
+	decisive    bool
 }
 
 // Optimistic returns a machine that starts from m's present state. It must be given
@@ -28,7 +29,7 @@ func (m *Machine) Optimistic() *Optimistic {
 	}
 	for _, r := range m.open {
 		c := *r
-		c.after, c.borrowers = slices.Clone(r.after), nil
+		c.after, c.early, c.borrowers = slices.Clone(r.after), slices.Clone(r.early), nil
 		o.insert(&c)
 	}
 	o.linkBorrowers()
@@ -37,9 +38,10 @@ func (m *Machine) Optimistic() *Optimistic {
 
 // Apply is [Machine.Apply]. It skips the commands that cannot lead to an opt-commit.
 func (o *Optimistic) Apply(now time.Duration, from txn.Process, c *txn.Command) []Effect {
+	o.decisive = false
 	o.advance(now)
 	switch c.Op {
-	case txn.OpVote, txn.OpCommit, txn.OpAbort:
+	case txn.OpVote, txn.OpEarlyVote, txn.OpCommit, txn.OpAbort:
 		o.count(from, c)
 	case txn.OpBind:
 		o.bind(c.Participant, c.Store)
@@ -49,6 +51,10 @@ func (o *Optimistic) Apply(now time.Duration, from txn.Process, c *txn.Command) 
 	}
 	return o.effects
 }
+
+// Decisive reports whether the last command that was applied ended a transaction, or
+// asked about one that has ended. Somebody then waits for its def-delivery.
+func (o *Optimistic) Decisive() bool { return o.decisive }
 
 // Advance lets cluster time pass.
 func (o *Optimistic) Advance(now time.Duration) []Effect {
@@ -72,17 +78,17 @@ func (o *Optimistic) answer(id txn.ID) txn.Answer {
 	return o.base.remembered(id, o.now)
 }
 
-func (o *Optimistic) late(txn.Process, *txn.Command, txn.Answer) {}
+func (o *Optimistic) late(txn.Process, *txn.Command, txn.Answer) { o.decisive = true }
 
 // commitRequested has the branches of other processes prepared.
 func (o *Optimistic) commitRequested(r *record) {
 	var remote uint64
 	for i, b := range r.branches {
-		if b.Process != r.initiator {
+		if b.Process != r.closer {
 			remote |= 1 << i
 		}
 	}
-	if remote &= r.unvoted(); r.initiator != 0 && remote != 0 {
+	if remote &= r.unvoted(); r.closer != 0 && remote != 0 {
 		prepare := txn.Notice{Txn: r.id, Prepare: r.branches, DryRun: r.dryRun}
 		o.effects = append(o.effects, Effect{Notice: prepare, branches: r.branches, notify: remote})
 	}
@@ -97,7 +103,7 @@ func (o *Optimistic) lenderDecided(borrower *record, lender txn.ID) {
 }
 
 func (o *Optimistic) concluded(r *record, a txn.Answer, _ txn.Process) {
-	o.unconfirmed[r.id] = a
+	o.unconfirmed[r.id], o.decisive = a, true
 	if a.Verdict == txn.Committed && r.lends != 0 && !o.unsure[r.id] {
 		opt := txn.Notice{Txn: r.id, Answer: txn.Answer{Verdict: txn.OptCommitted, Nonces: a.Nonces}}
 		o.effects = append(o.effects, Effect{Notice: opt, branches: r.branches, notify: r.lends})
@@ -118,7 +124,7 @@ func (o *Optimistic) Overdue(now time.Duration, p Patience) (aborts []*txn.Comma
 	o.advance(o.now)
 	var due []*record
 	for _, r := range o.open {
-		if r.branches == nil || r.unvoted() != 0 {
+		if r.branches == nil && !r.working || r.unvoted() != 0 {
 			if r.opened <= p.Since || now-r.opened >= p.VoteTimeout/8 {
 				due = append(due, r)
 			}

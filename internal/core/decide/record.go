@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"slices"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/core/txn"
@@ -9,10 +10,14 @@ import (
 // record is an undecided transaction. Bit i of a mask stands for branches[i].
 type record struct {
 	id        txn.ID
-	opened    time.Duration // the stamp of the first command that named it
+	opened    time.Duration // the stamp of the first command that named it, or of the end of working
 	branches  []txn.Branch  // nil until a vote or a commit request lists them, and then fixed while open
 	dryRun    bool
-	initiator txn.Process // if it asked the leader to send prepares
+	closer    txn.Process // it closed the list, and wants the leader to send prepares; or 0
+	initiator txn.Process // if that is another process than closer; or 0
+
+	early   []earlyVote // those that the list, if there is one, does not have; no two of one nonce
+	working bool        // only early votes have named it, so no vote is missing yet
 
 	voted        uint64
 	wrote, lends uint64 // both within voted
@@ -21,6 +26,47 @@ type record struct {
 	after     []txn.Ref // lenders that are still open
 	borrowers []*record // every open record that has this one in after, and perhaps decided ones
 	place     int       // in deadlines; -1 once decided, or in doubt
+}
+
+// earlyVote is one that came without the list. Its lenders are in record.after.
+type earlyVote struct {
+	txn.Branch
+	wrote, lends bool
+}
+
+// complete reports whether r can commit. An empty list commits as it is given.
+func (r *record) complete() bool { return r.branches != nil && r.unvoted() == 0 && len(r.after) == 0 }
+
+// countVote notes the vote of branches[i].
+func (r *record) countVote(i int, wrote, lends bool) {
+	bit := uint64(1) << i
+	r.voted |= bit
+	if wrote {
+		r.wrote |= bit
+	}
+	if lends {
+		r.lends |= bit
+	}
+}
+
+// stopWorking starts the wait for the transaction's votes.
+func (r *record) stopWorking(now time.Duration) {
+	if r.working {
+		r.working, r.opened = false, now
+	}
+}
+
+// list takes the list from a command, and counts the early votes that it names.
+func (r *record) list(c *txn.Command, now time.Duration) {
+	r.branches, r.dryRun = c.Branches, c.DryRun
+	r.stopWorking(now)
+	r.early = slices.DeleteFunc(r.early, func(e earlyVote) bool {
+		i := slices.Index(r.branches, e.Branch)
+		if i >= 0 {
+			r.countVote(i, e.wrote, e.lends)
+		}
+		return i >= 0
+	})
 }
 
 func (r *record) unvoted() uint64 { return (1<<len(r.branches) - 1) &^ r.voted }

@@ -25,7 +25,8 @@ var update = flag.Bool("update", false, "rewrite the expected output in testdata
 //	new                          an empty group, with a leader
 //	at SECONDS                   cluster time passes
 //	commit TXN LIST [dry]        the initiator closes the list
-//	vote TXN BRANCH LIST [read] [lends] [dry] [store=N] [after=TXN.BRANCH]...
+//	vote TXN BRANCH LIST [read] [lends] [dry] [store=N] [after=TXN.BRANCH]... [last]
+//	early TXN BRANCH [read] [lends] [store=N] [after=TXN.BRANCH]...
 //	abort TXN
 //	applied TXN BRANCH [store=N]
 //	retire BRANCH [store=N]
@@ -180,6 +181,13 @@ func parseCommand(word string, args []string) (from txn.Process, c *txn.Command)
 		from = txn.Process(args[1][0])
 		c.Op, c.Txn, c.Branches, c.Participant, c.Nonce = txn.OpVote, parseTxn(args[0]), parseList(args[2]), args[1], uint64(from)
 		c.Wrote, c.Lends = !slices.Contains(args, "read"), slices.Contains(args, "lends")
+		if slices.Contains(args, "last") {
+			c.Initiator = 'i'
+		}
+	case "early":
+		from, c = parseCommand("vote", slices.Concat(args[:2], args[1:]))
+		c.Op = txn.OpEarlyVote
+		return from, c
 	case "applied", "doubt":
 		from = txn.Process(args[1][0])
 		c.Op, c.Participant, c.Refs = txn.OpApplied, args[1], []txn.Ref{{Txn: parseTxn(args[0]), Nonce: uint64(from)}}

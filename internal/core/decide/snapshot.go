@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -13,7 +14,9 @@ import (
 )
 
 const (
-	stateVersion = 1
+	// stateVersion is written only for a state that version 1 cannot hold, so members
+	// of both versions write the same bytes until the cluster has switched.
+	stateVersion = 2
 	maxPart      = 1 << 30
 )
 
@@ -34,7 +37,7 @@ func sortedIDs[V any](m map[txn.ID]V) []txn.ID { return slices.SortedFunc(maps.K
 // to none for other outcomes.
 func (m *Machine) Snapshot() Snapshot {
 	p := &wire.StatePart{Head: &wire.StateHead{
-		Version: stateVersion, Now: int64(m.now), Horizon: int64(m.horizon),
+		Version: 1, Now: int64(m.now), Horizon: int64(m.horizon),
 		Retention: int64(m.retention), MaxRetained: uint64(m.maxRetained),
 	}}
 	for _, g := range m.gaps {
@@ -48,9 +51,13 @@ func (m *Machine) Snapshot() Snapshot {
 			r := records[id]
 			p.Open = append(p.Open, &wire.OpenTxn{
 				Txn: id[:], Opened: int64(r.opened), Branches: txn.EncodeBranches(r.branches), DryRun: r.dryRun,
-				Initiator: uint64(r.initiator), Voted: r.voted, Wrote: r.wrote, Lends: r.lends, Waiting: r.waiting,
+				Initiator: uint64(r.closer), Voted: r.voted, Wrote: r.wrote, Lends: r.lends, Waiting: r.waiting,
 				After: txn.EncodeRefs(slices.Clone(r.after)), InDoubt: r.place < 0,
+				Early: encodeEarly(r.early), Working: r.working, Caller: uint64(r.initiator),
 			})
+			if len(r.early) > 0 || r.initiator != 0 {
+				p.Head.Version = stateVersion
+			}
 		}
 	}
 	owed := make([]owedEntry, 0, len(m.owed.commits))
@@ -68,6 +75,13 @@ func (m *Machine) Snapshot() Snapshot {
 		s = append(s, &wire.StatePart{Aborts: &wire.Bucket{Span: b.span, Records: b.records}})
 	}
 	return Snapshot{append(s, &wire.StatePart{End: true}), owed}
+}
+
+func encodeEarly(votes []earlyVote) (out []*wire.EarlyVote) {
+	for _, e := range votes {
+		out = append(out, &wire.EarlyVote{Branch: txn.EncodeBranches([]txn.Branch{e.Branch})[0], Wrote: e.wrote, Lends: e.lends})
+	}
+	return out
 }
 
 // first returns the first part, whole.
@@ -104,8 +118,9 @@ func Restore(r io.Reader) (*Machine, error) {
 		if err := wire.ReadFrame(r, p, maxPart); err != nil {
 			return nil, err
 		}
-		if v := p.GetHead().GetVersion(); first && v != stateVersion {
-			return nil, fmt.Errorf("the state has format version %d, and this program reads version %d", v, stateVersion)
+		if v := p.GetHead().GetVersion(); first && (v == 0 || v > stateVersion) {
+			return nil, fmt.Errorf("the state has format version %d, and this program reads up to version %d",
+				v, stateVersion)
 		}
 		if err := m.load(p); err != nil {
 			return nil, err
@@ -172,8 +187,15 @@ func (m *Machine) loadRecord(o *wire.OpenTxn) error {
 	}
 	r := &record{
 		id: id, opened: time.Duration(o.Opened), branches: branches, dryRun: o.DryRun,
-		initiator: txn.Process(o.Initiator), voted: o.Voted, wrote: o.Wrote, lends: o.Lends, waiting: o.Waiting,
-		after: after, place: -1,
+		closer: txn.Process(o.Initiator), voted: o.Voted, wrote: o.Wrote, lends: o.Lends, waiting: o.Waiting,
+		after: after, place: -1, working: o.Working, initiator: txn.Process(o.Caller),
+	}
+	for _, e := range o.Early {
+		b, err := txn.DecodeBranches([]*wire.Branch{cmp.Or(e.Branch, new(wire.Branch))})
+		if err != nil {
+			return err
+		}
+		r.early = append(r.early, earlyVote{b[0], e.Wrote, e.Lends})
 	}
 	if o.InDoubt {
 		m.inDoubt[id] = r

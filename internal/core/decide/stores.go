@@ -49,6 +49,11 @@ func (v *voting) retire(c *txn.Command) bool {
 				r.wrote &^= 1 << i
 			}
 		}
+		for i := range r.early {
+			if r.early[i].Participant == c.Participant {
+				r.early[i].wrote = false
+			}
+		}
 	}
 	return true
 }

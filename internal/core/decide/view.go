@@ -42,6 +42,7 @@ type Unfinished struct {
 type BranchState struct {
 	txn.Branch
 	Voted   bool
+	Early   bool // it voted before the list was closed, and no list has named it
 	Owing   bool // an acknowledgement
 	Waiting bool // in doubt, and known to be still prepared
 }
@@ -60,9 +61,18 @@ func (m *Machine) Inspect(id txn.ID) (Unfinished, bool) {
 }
 
 func (m *Machine) describe(r *record, verdict txn.Verdict, owing uint64) Unfinished {
-	u := Unfinished{ID: r.id, Verdict: verdict, Age: m.now - r.opened, Listed: r.voted != 0 || r.initiator != 0}
+	u := Unfinished{ID: r.id, Verdict: verdict, Age: m.now - r.opened, Listed: r.voted != 0 || r.closer != 0}
 	for i, b := range r.branches {
-		u.Branches = append(u.Branches, BranchState{b, r.voted>>i&1 == 1, owing>>i&1 == 1, r.waiting>>i&1 == 1})
+		u.Branches = append(u.Branches, BranchState{
+			Branch: b, Voted: r.voted>>i&1 == 1, Owing: owing>>i&1 == 1, Waiting: r.waiting>>i&1 == 1,
+		})
+	}
+	for _, e := range r.early {
+		if i := txn.Find(r.branches, e.Nonce); i >= 0 && verdict == txn.InDoubt { // its store has reported it since
+			u.Branches[i].Early = !u.Branches[i].Voted
+		} else {
+			u.Branches = append(u.Branches, BranchState{Branch: e.Branch, Voted: true, Early: true})
+		}
 	}
 	for _, ref := range r.after {
 		if !m.Answer(ref.Txn).Covers(ref.Nonce) {

@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"container/heap"
 	"slices"
 	"time"
@@ -80,21 +81,27 @@ func (v *voting) count(from txn.Process, c *txn.Command) {
 		if r = v.admit(c.Txn); r == nil {
 			return
 		}
+		r.working = c.Op == txn.OpEarlyVote
 	}
 	var reason txn.Reason
 	switch {
 	case c.Op == txn.OpAbort:
 		reason = txn.Asked(c.Reason)
+	case r.branches == nil && len(r.early) == 0 && len(v.open) > MaxOpen:
+		reason = txn.Overloaded
+	case c.Op == txn.OpEarlyVote:
+		reason = v.voteEarly(r, c)
 	case r.branches != nil && (r.dryRun != c.DryRun || !slices.Equal(r.branches, c.Branches)):
 		reason = txn.ListsDiffer
-	case r.branches == nil && len(v.open) > MaxOpen:
-		reason = txn.Overloaded
 	case c.Op == txn.OpCommit:
-		r.branches, r.dryRun, r.initiator = c.Branches, c.DryRun, from
+		r.list(c, v.now)
+		r.closer, r.initiator = from, cmp.Or(c.Initiator, r.initiator)
 		v.role.commitRequested(r)
 	default:
-		r.branches, r.dryRun = c.Branches, c.DryRun
-		reason = v.vote(r, c)
+		if r.list(c, v.now); c.Initiator != 0 {
+			r.closer, r.initiator = from, c.Initiator
+		}
+		reason = v.vote(r, c, txn.Find(r.branches, c.Nonce))
 	}
 	if reason != noReason {
 		listed := r.branches
@@ -102,7 +109,7 @@ func (v *voting) count(from txn.Process, c *txn.Command) {
 		if len(c.Branches) > 0 && !slices.Equal(listed, c.Branches) {
 			v.role.late(0, c, txn.Answer{Verdict: txn.Aborted, Reason: reason})
 		}
-	} else if r.unvoted() == 0 && len(r.after) == 0 {
+	} else if r.complete() || c.Op == txn.OpCommit && len(c.Branches) == 0 {
 		v.decide(r, noReason, from)
 	}
 }
@@ -118,22 +125,42 @@ func (v *voting) admit(id txn.ID) *record {
 	return r
 }
 
-// vote counts a yes vote, or returns the reason to abort.
-func (v *voting) vote(r *record, c *txn.Command) txn.Reason {
+// vote counts a yes vote for r.branches[i], or returns the reason to abort.
+func (v *voting) vote(r *record, c *txn.Command, i int) txn.Reason {
 	if !v.bind(c.Participant, c.Store) {
 		return txn.WrongStore
 	}
-	bit := uint64(1) << txn.Find(r.branches, c.Nonce)
-	if r.voted&bit != 0 {
+	if r.voted>>i&1 == 1 {
 		return noReason
 	}
-	r.voted |= bit
-	if c.Wrote {
-		r.wrote |= bit
+	r.countVote(i, c.Wrote, c.Lends)
+	return v.awaitLenders(r, c)
+}
+
+// voteEarly keeps a vote until the list comes. One that the list does not name counts
+// for nothing, and is kept only so that its process is told the outcome.
+func (v *voting) voteEarly(r *record, c *txn.Command) txn.Reason {
+	b := c.Branches[0]
+	if i := slices.Index(r.branches, b); i >= 0 {
+		return v.vote(r, c, i)
 	}
-	if c.Lends {
-		r.lends |= bit
+	switch {
+	case !v.bind(c.Participant, c.Store):
+		return txn.WrongStore
+	case slices.ContainsFunc(r.early, func(e earlyVote) bool { return e.Nonce == b.Nonce }):
+		return noReason
+	case len(r.early) == txn.MaxBranches:
+		return txn.Refused
 	}
+	r.early = append(r.early, earlyVote{b, c.Wrote, c.Lends})
+	if r.branches != nil {
+		return noReason
+	}
+	return v.awaitLenders(r, c)
+}
+
+// awaitLenders makes r wait for those of a vote, or returns the reason to abort.
+func (v *voting) awaitLenders(r *record, c *txn.Command) txn.Reason {
 	for _, ref := range c.Refs {
 		lender := v.open[ref.Txn]
 		if lender == nil {
@@ -149,6 +176,7 @@ func (v *voting) vote(r *record, c *txn.Command) txn.Reason {
 		if lender == nil || lender == r {
 			return txn.LenderAborted
 		}
+		lender.stopWorking(v.now) // or it would not have lent
 		r.after, lender.borrowers = append(r.after, ref), append(lender.borrowers, r)
 	}
 	return noReason
@@ -177,7 +205,7 @@ func (v *voting) decide(r *record, reason txn.Reason, from txn.Process) {
 				}
 				return ref.Txn == lender.id
 			})
-			if reason != noReason || b.unvoted() == 0 && len(b.after) == 0 {
+			if reason != noReason || b.complete() {
 				queue = append(queue, ended{b, v.conclude(b, reason, 0)})
 			}
 		}

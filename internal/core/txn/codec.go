@@ -84,13 +84,24 @@ func DecodeRefs(in []*wire.BranchRef, limit int) ([]Ref, error) {
 
 // AboutTxn reports whether the command's Txn is set.
 func (c *Command) AboutTxn() bool {
-	return c.Op == OpVote || c.Op == OpCommit || c.Op == OpAbort || c.Op == OpSettle
+	return c.IsVote() || c.Op == OpCommit || c.Op == OpAbort || c.Op == OpSettle
+}
+
+// IsVote reports whether the command is a yes vote, early or not.
+func (c *Command) IsVote() bool { return c.Op == OpVote || c.Op == OpEarlyVote }
+
+// Version returns the first version of the protocol that has the command.
+func (c *Command) Version() int {
+	if c.Op == OpEarlyVote || c.Initiator != 0 {
+		return 2
+	}
+	return 1
 }
 
 // Encode returns the command as a multicast message.
 func (c *Command) Encode() []byte {
 	w := &wire.Command{
-		Op: c.Op, Branches: EncodeBranches(c.Branches), DryRun: c.DryRun, Reason: c.Reason,
+		Op: c.Op, Branches: EncodeBranches(c.Branches), DryRun: c.DryRun, Reason: c.Reason, Initiator: uint64(c.Initiator),
 		Store: c.Store, Nonce: c.Nonce, Wrote: c.Wrote, Lends: c.Lends, Refs: EncodeRefs(c.Refs),
 		Commit: c.Commit, Retention: int64(c.Retention), MaxRetained: uint64(c.MaxRetained),
 	}
@@ -117,13 +128,14 @@ func DecodeCommand(payload []byte) (*Command, error) {
 	c := &Command{
 		Op: w.Op, DryRun: w.DryRun, Reason: w.Reason, Store: w.Store, Nonce: w.Nonce, Wrote: w.Wrote, Lends: w.Lends,
 		Commit: w.Commit, Retention: time.Duration(w.Retention), MaxRetained: int(min(w.MaxRetained, math.MaxInt32)),
+		Initiator: Process(w.Initiator),
 	}
 	var err error
 	if c.Branches, err = DecodeBranches(w.Branches); err != nil {
 		return nil, err
 	}
 	limit := MaxRefs
-	if c.Op == OpVote {
+	if c.IsVote() {
 		limit = MaxAfter
 	}
 	if c.Refs, err = DecodeRefs(w.Refs, limit); err != nil {
@@ -135,7 +147,10 @@ func DecodeCommand(payload []byte) (*Command, error) {
 		}
 	}
 	switch c.Op {
-	case OpVote:
+	case OpVote, OpEarlyVote:
+		if c.Op == OpEarlyVote && (len(c.Branches) != 1 || c.DryRun) {
+			return nil, errors.New("an early vote lists its own branch alone, and is no dry run")
+		}
 		i := Find(c.Branches, c.Nonce)
 		if i < 0 {
 			return nil, errors.New("a vote is for a branch that is not in its list")

@@ -99,15 +99,18 @@ const (
 	OpRetire   = wire.Op_OP_RETIRE
 	OpSettle   = wire.Op_OP_SETTLE
 	OpSettings = wire.Op_OP_SETTINGS
+
+	OpEarlyVote = wire.Op_OP_EARLY_VOTE
 )
 
 // Command is a multicast message. Once made, it is shared and never changed.
 type Command struct {
-	Op       Op
-	Txn      ID
-	Branches []Branch
-	DryRun   bool
-	Reason   Reason
+	Op        Op
+	Txn       ID
+	Branches  []Branch
+	DryRun    bool
+	Reason    Reason
+	Initiator Process // if the sender has closed the list for it
 
 	Participant string // in a vote, taken from the list
 	Store       uint64
