@@ -40,6 +40,7 @@ type Owner[ID any] struct {
 	err        error         // why it cannot commit; never cleared
 	busy       bool          // a call of Lock is under way
 	waiting    bool          // and has not been granted
+	early      bool          // it can be wounded after Prepare
 	hasLenders bool          // its vote names some
 	sawLent    bool          // it has read while it was borrowing; never cleared
 	changed    chan struct{} // made by whoever waits, closed by signal
@@ -122,9 +123,24 @@ func (o *Owner[ID]) Write(key string, value []byte) error {
 	return t.core.Write(o, key, value)
 }
 
+// Early is called before Prepare while the transaction may still be working in other
+// tables, and reports whether the owner can prepare all the same. It cannot if it has a
+// lock under which it wrote nothing, since [Table.Recover] would not bring that back, and
+// does not if an older owner is already waiting for it.
+//
+// An early owner lends only when told to by Lend, also in [Eager]. It can be wounded after
+// its vote. It then keeps its locks, and the store must ask for an abort.
+func (o *Owner[ID]) Early() bool {
+	t := o.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	o.early = o.failure() == nil && t.core.Early(o)
+	return o.early
+}
+
 // Prepare ends the owner's work, and waits until it may vote. Call it only when
-// the work of the whole transaction is over, in every table: from here on the
-// owner is not wounded. After an error, vote no and roll back.
+// the work of the whole transaction is over, in every table, or after Early:
+// otherwise the owner is not wounded from here on. After an error, vote no and roll back.
 func (o *Owner[ID]) Prepare(ctx context.Context) (Record[ID], error) {
 	t := o.table
 	t.mu.Lock()
@@ -135,7 +151,9 @@ func (o *Owner[ID]) Prepare(ctx context.Context) (Record[ID], error) {
 	if err := t.core.Prepare(o); err != nil {
 		return Record[ID]{}, err
 	}
-	o.stopTimer()
+	if !o.early {
+		o.stopTimer()
+	}
 	t.drain()
 	if err := o.awaitLocked(ctx, func() bool { return o.record.Order != 0 }); err != nil {
 		return Record[ID]{}, err

@@ -171,7 +171,7 @@ func (t *Table[ID]) drain() {
 			o.signal()
 		case locktable.Contested:
 			t.contest(o)
-		case locktable.Wounded:
+		case locktable.Wounded, locktable.Challenged:
 			o.fail(ErrWounded)
 		case locktable.Cascaded, locktable.Doomed:
 			t.noteCascade(o)

@@ -17,7 +17,7 @@ import (
 var errStillWorking = errors.New("work was still running when the branch was asked to prepare")
 
 // Branch is the library's side of one branch, for its store to use. It is safe
-// for concurrent use. Its methods never block and never call into the store.
+// for concurrent use. Its methods never block and, but for Done, never call into the store.
 type Branch struct {
 	id          BranchID
 	tx          *Tx // the handle that opened it
@@ -29,8 +29,10 @@ type Branch struct {
 	work    Work    // nil until Store.Begin has returned, and if that failed
 	users   []*Tx   // the handles that have joined it, tx first; each has it in Tx.own
 	sharing sharing // the strictest of theirs
+	done    bool    // a hint has closed it to work
 
 	// Set, under Client.mu, when the branch is asked to prepare, and fixed from then on.
+	// An early one has no list.
 	list          []txn.Branch
 	tallies       []uint64 // the entries of list for which it votes besides its own
 	dryRun        bool
@@ -77,6 +79,9 @@ func (b *Branch) Enter() error {
 	defer b.tx.client.mu.Unlock()
 	if err := b.user().admitWork(); err != nil {
 		return err
+	}
+	if b.done {
+		return b.user().fail(ReasonRefused, afterDoneError{b.participant.name})
 	}
 	if !b.machine.Enter() {
 		return b.tx.closedError()
@@ -136,14 +141,23 @@ func (b *Branch) requestAbort(reason Reason, cause error) {
 		if tx.cause == nil {
 			tx.cause = cause
 		}
-		// If it was never asked to prepare, the work of its handles is void.
-		if b.list == nil && tx.failure == nil && (tx.phase == open || tx == last) {
+		// If it was never asked to prepare, the work of its handles is void. If it may have
+		// voted early, a handle that is open can still keep the list from closing.
+		if b.list == nil && tx.failure == nil && (tx.phase == open || tx == last && !b.machine.Early) {
 			_ = tx.fail(reason, cause)
 		}
 	}
-	if b.list != nil && last.failure == nil {
-		last.requestAbort(reason, b.list)
+	if last.failure == nil && !last.last.abortAsked && (b.list != nil || b.machine.Early) {
+		last.requestAbort(reason, b.listed())
 	}
+}
+
+// listed returns the list, or the branch alone if it has voted without one.
+func (b *Branch) listed() []txn.Branch {
+	if b.machine.Early {
+		return []txn.Branch{{Participant: b.participant.name, Nonce: b.id.Nonce, Process: b.tx.client.process}}
+	}
+	return b.list
 }
 
 func (b *Branch) prepare(ctx context.Context) {
@@ -161,12 +175,15 @@ func (b *Branch) prepare(ctx context.Context) {
 	b.cancelPrepare()
 	actions := b.machine.Prepared(err == nil, vote.Wrote, vote.Lends)
 	b.act(actions, reasonFor(err), err)
+	yes := txn.Command{
+		Op: txn.OpVote, Txn: b.tx.id, Branches: b.listed(), DryRun: b.dryRun, Initiator: b.tx.state.closedFor,
+		Nonce: b.id.Nonce, Store: p.store, Wrote: vote.Wrote, Lends: vote.Lends, Refs: refs(vote.After),
+	}
+	if b.machine.Early {
+		yes.Op, yes.Initiator = txn.OpEarlyVote, 0
+	}
 	c.mu.Unlock()
 	if actions&branch.VoteYes != 0 {
-		yes := txn.Command{
-			Op: txn.OpVote, Txn: b.tx.id, Branches: b.list, DryRun: b.dryRun,
-			Nonce: b.id.Nonce, Store: p.store, Wrote: vote.Wrote, Lends: vote.Lends, Refs: refs(vote.After),
-		}
 		_, _ = c.sender.Send(p.closing, yes.Encode()) // fails only on closing; the cluster then times the vote out
 		for _, nonce := range b.tallies {
 			yes := txn.Command{Op: txn.OpVote, Txn: b.tx.id, Branches: b.list, DryRun: b.dryRun, Nonce: nonce, Store: p.store}

@@ -62,10 +62,16 @@ func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
 func (tx *Tx) closeAndStart(ctx context.Context, dryRun bool) (again bool, failure *AbortError) {
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
-	again = tx.phase == submitted
+	again = tx.phase == submitted || tx.phase == rolledBack && tx.last.sent
 	if tx.phase == open {
 		tx.closeList(ctx)
-		if tx.failure == nil {
+		switch {
+		case tx.failure != nil || tx.last.abortAsked:
+		case tx.last.closed && dryRun:
+			_ = tx.fail(ReasonRequested, nil) // too late for a dry run
+		case tx.last.closed:
+			tx.state.askAt = time.Now().Add(firstAsk)
+		default:
 			tx.start(dryRun)
 		}
 	}
@@ -126,7 +132,7 @@ func (tx *Tx) abandon(dryRun bool, unknown error) error {
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
 	tx.requestAbort(ReasonRequested, tx.list)
-	if !dryRun {
+	if !dryRun || tx.last.sent {
 		return unknown
 	}
 	tx.failure = &AbortError{ID: tx.ID(), Reason: ReasonRequested, Cause: errors.Unwrap(unknown)}

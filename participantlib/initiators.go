@@ -14,7 +14,7 @@ import (
 // If an initiator dies before Commit, the cluster has not heard of its transaction,
 // and nobody would free its guests' locks before the deadline. So a guest that is kept
 // waiting asks the members whether they still hear from that process. A wrong
-// suspicion is safe: it only aborts work that has not voted.
+// suspicion is safe: it only requests an abort.
 
 const (
 	// One member's "gone" counts only if no other has said "present" for this long,
@@ -37,8 +37,9 @@ func (p *presence) isGone(now time.Time) bool {
 
 // hangsOnInitiator reports whether a guest has work that only the initiator can end.
 func (s *state) hangsOnInitiator(now time.Time) bool {
-	working := func(b *Branch) bool { return b.machine.State == branch.Working }
-	return s.initiator != 0 && now.Sub(s.began) >= firstAsk && slices.ContainsFunc(s.branches, working)
+	unasked := func(b *Branch) bool { return b.machine.State == branch.Working || b.machine.Early }
+	return s.initiator != 0 && s.answer.Verdict == txn.Pending && now.Sub(s.began) >= firstAsk &&
+		slices.ContainsFunc(s.branches, unasked)
 }
 
 // checkInitiatorsLocked ends the work of those that are gone, and asks about the rest.

@@ -98,6 +98,9 @@ func (c *Client) guestOf(token string) (*Tx, error) {
 	}
 	tx := c.newTx(id, time.Duration(t.Started))
 	tx.guest, tx.initiator, tx.inherited = true, t.Initiator, inherited
+	if t.Hint == wire.Hint_HINT_DONE_HERE || t.Hint == wire.Hint_HINT_LAST { // and not one of a newer version
+		tx.hint = Hint(t.Hint)
+	}
 	for pair := range slices.Chunk(t.Path, 2) {
 		tx.path = append(tx.path, branch.Visit{Call: pair[0], Try: pair[1]})
 	}

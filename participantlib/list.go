@@ -34,6 +34,8 @@ func stricter(a, b sharing) sharing {
 type entry struct {
 	txn.Branch
 	tally   bool // it stands for later visits to a branch: see package branch
+	done    bool // its participant takes no more work
+	early   bool // it is preparing without the list
 	sharing sharing
 	peer    uint64 // the digest of JoinOptions.Self, or 0
 }
@@ -70,6 +72,7 @@ func (tx *Tx) enlist(e entry) error {
 		for i := range tx.entries {
 			if sum := &tx.entries[i]; sum.tally && sum.Participant == e.Participant && sum.Process == e.Process {
 				sum.Nonce, sum.sharing, sum.peer = sum.Nonce+e.Nonce, stricter(sum.sharing, e.sharing), max(sum.peer, e.peer)
+				sum.done = sum.done || e.done
 				tx.list[i] = sum.Branch
 				return nil
 			}
@@ -113,7 +116,9 @@ func (tx *Tx) knows(nonce uint64) bool {
 func encodeEntries(entries []entry) ([]*wire.Branch, []*wire.EntryNote) {
 	list, notes := make([]txn.Branch, len(entries)), make([]*wire.EntryNote, len(entries))
 	for i, e := range entries {
-		list[i], notes[i] = e.Branch, &wire.EntryNote{Tally: e.tally, Sharing: e.sharing, Peer: e.peer}
+		list[i], notes[i] = e.Branch, &wire.EntryNote{
+			Tally: e.tally, Sharing: e.sharing, Peer: e.peer, Done: e.done, Early: e.early,
+		}
 	}
 	return txn.EncodeBranches(list), notes
 }
@@ -132,7 +137,7 @@ func decodeEntries(branches []*wire.Branch, notes []*wire.EntryNote) ([]entry, e
 	}
 	for i, note := range notes {
 		e := &entries[i]
-		e.tally, e.sharing, e.peer = note.Tally, note.Sharing, note.Peer
+		e.tally, e.sharing, e.peer, e.done, e.early = note.Tally, note.Sharing, note.Peer, note.Done, note.Early
 		if e.sharing != unchecked && e.sharing != independent {
 			e.sharing = required // also for a value from a newer version
 		}

@@ -33,6 +33,9 @@ const (
 // the [*AbortError], and wraps work's error too if no lent write can have caused it.
 // Otherwise it has only the text of work's error. An error that wraps the
 // transaction's abort is returned as it is.
+//
+// After a call with the hint [Last], the transaction may commit though work fails. Run
+// then returns nil, and it retries only once the cluster has confirmed an abort.
 func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error) error {
 	return c.RunWith(ctx, TxOptions{}, work)
 }
@@ -75,10 +78,17 @@ func attempt(ctx context.Context, tx *Tx, work func(context.Context, *Tx) error)
 		abort, _ := errors.AsType[*AbortError](err)
 		return abort, err
 	}
-	if ctx.Err() != nil && errors.Is(failure, ctx.Err()) {
+	sentLast := tx.sentLast()
+	if ctx.Err() != nil && errors.Is(failure, ctx.Err()) && !sentLast {
 		return nil, failure
 	}
-	abort, _ := errors.AsType[*AbortError](tx.Decline(ctx))
+	outcome := tx.submit(ctx, true)
+	abort, _ := errors.AsType[*AbortError](outcome)
+	if sentLast && abort == nil {
+		return nil, tx.despite(failure, outcome)
+	} else if abort != nil && abort.Reason == ReasonDeclined {
+		abort = nil
+	}
 	if own, ok := errors.AsType[*AbortError](failure); abort == nil || ok && own.ID == abort.ID {
 		return abort, failure
 	}
@@ -88,6 +98,26 @@ func attempt(ctx context.Context, tx *Tx, work func(context.Context, *Tx) error)
 	}
 	// The reads are not confirmed, so errors.Is must not find what rests on them.
 	return abort, fmt.Errorf("%w, so this is not confirmed: %s", abort, failure.Error())
+}
+
+func (tx *Tx) sentLast() bool {
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
+	return tx.last.sent
+}
+
+// despite returns Run's result for work that failed after its last call, if the
+// transaction is not known to have aborted.
+func (tx *Tx) despite(failure, outcome error) error {
+	switch {
+	case outcome != nil:
+		return fmt.Errorf("%w, after this: %s", outcome, failure.Error())
+	case errors.Is(failure, ErrAfterHint): // nil would hide that some of the work was left out
+		return &UnknownError{tx.ID(), fmt.Errorf("it has committed without its later work: %w", failure)}
+	}
+	tx.client.warnings.Warn().Stringer("txn", tx.ID()).
+		Msg("a transaction has committed by its last call, though its function then returned an error")
+	return nil
 }
 
 // mayHaveBorrowed reports whether the handle's work, or a reply to one of its calls,

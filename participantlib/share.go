@@ -53,7 +53,9 @@ func (p *participant) join(ctx context.Context, tx *Tx) (b *Branch, fresh bool, 
 	if err := tx.admitWork(); err != nil {
 		return nil, false, err
 	}
-	if b := tx.branchAt(p); b != nil {
+	if tx.doneAt(p) {
+		return nil, false, tx.fail(ReasonRefused, afterDoneError{p.name})
+	} else if b := tx.branchAt(p); b != nil {
 		return b, false, nil
 	}
 	if reason, aborted := c.aborted[tx.id]; aborted { // the branch to share may be gone

@@ -69,6 +69,22 @@ type Borrower interface {
 	Borrowed() bool
 }
 
+// EarlyVoter is implemented by the [Work] of a store that can prepare while the
+// transaction still works elsewhere. See [Hint].
+type EarlyVoter interface {
+	// VoteEarly is called at most once, when the work in the branch is over. It must not
+	// block. If it returns true, Prepare may come before the transaction has all its
+	// locks, and the store promises that the prepared branch:
+	//
+	//   - keeps every lock, also those under which it only read, and also across a restart;
+	//   - lends nothing before [Lender.Lend] is called; and
+	//   - can be part of a deadlock. [Branch.Fail] then requests the abort, unless
+	//     the waiters time out by themselves.
+	//
+	// If it returns false, the branch is prepared later, as usual.
+	VoteEarly() bool
+}
+
 // Vote is a yes vote.
 type Vote struct {
 	// Wrote says that the branch has a prepare record. The cluster then keeps

@@ -123,11 +123,14 @@ func (c *Client) endUnvotedLocked(s *state, reason Reason, cause error) {
 	for _, w := range slices.Clone(s.watchers) {
 		if w.tx != nil && w.tx.phase == open {
 			_ = w.tx.fail(reason, cause)
-			c.unwatch(w) // the handle may have been abandoned
+			if !w.tx.last.sent || !w.waiting() { // after a last call, Commit needs the outcome
+				c.unwatch(w) // the handle may have been abandoned
+			}
 		}
 	}
 	for _, b := range s.branches {
-		if b.machine.State != branch.Voted {
+		// The cluster knows the deadline, but not that an early voter's initiator is gone.
+		if b.machine.State != branch.Voted || b.machine.Early && reason != ReasonDeadline {
 			b.act(b.machine.Fail(), reason, cause)
 		}
 	}

@@ -1,7 +1,7 @@
 package participantlib
 
 import (
-	"context"
+	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -48,11 +48,19 @@ func decodeText(what, text string, m wire.Message) error {
 // transaction. Make one for each call, just before it is sent: it tells the callee
 // which branches there are by now. Unless a receipt for every token is added, the
 // transaction aborts: the callee may have done work that would be left out.
-func (tx *Tx) Token() (string, error) {
+func (tx *Tx) Token() (string, error) { return tx.TokenWith(NoHint) }
+
+// TokenWith is [Tx.Token] with a hint. One that cannot be true aborts the transaction.
+func (tx *Tx) TokenWith(h Hint) (string, error) {
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
 	if err := tx.usable(); err != nil {
+		if errors.Is(err, errAfterLast) {
+			_ = tx.fail(ReasonRefused, errAfterLast)
+		}
 		return "", err
+	} else if err := tx.checkHint(h); err != nil {
+		return "", tx.fail(ReasonRefused, err)
 	}
 	if len(tx.path) >= maxDepth {
 		return "", tx.fail(ReasonRefused, fmt.Errorf("the limit is %d calls within each other", maxDepth))
@@ -61,7 +69,7 @@ func (tx *Tx) Token() (string, error) {
 		tx.calls = map[uint64]bool{}
 	}
 	t := &wire.Token{Txn: tx.id[:], Started: int64(tx.started), Call: rand.Uint64(), Initiator: tx.initiator}
-	tx.calls[t.Call] = false
+	t.Hint, tx.calls[t.Call], tx.last.sent = wire.Hint(h), false, h == Last
 	known := slices.Clone(tx.inherited)
 	for _, e := range tx.entries {
 		if len(known) < MaxBranches && !slices.ContainsFunc(known, func(k entry) bool { return k.Nonce == e.Nonce }) {
@@ -96,12 +104,13 @@ func (tx *Tx) Receipt() string {
 		return ""
 	}
 	borrowed := tx.mayHaveBorrowed()
+	tx.endVisit(false)
+	return tx.receipt(borrowed)
+}
+
+func (tx *Tx) receipt(borrowed bool) string {
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
-	if tx.phase == open {
-		tx.closeList(context.Background())
-		tx.client.unwatch(&tx.watcher)
-	}
 	// The reply to a call that was turned away says nothing about the data, whatever
 	// the caller makes of it. So the receipt does not vouch for it.
 	turnedAway := tx.failure != nil && tx.phase != rolledBack && len(tx.entries) == 0
@@ -109,8 +118,10 @@ func (tx *Tx) Receipt() string {
 	r.Branches, r.Notes = encodeEntries(tx.entries)
 	if abort, ok := errors.AsType[*AbortError](tx.aborted()); ok {
 		split, _ := errors.AsType[splitError](abort.Cause)
-		r.Failure, r.Split = txn.Reason(abort.Reason), split.participant
+		afterDone, _ := errors.AsType[afterDoneError](abort.Cause)
+		r.Failure, r.Split, r.AfterDone = txn.Reason(abort.Reason), split.participant, afterDone.participant
 	}
+	r.Closed = tx.last.closed
 	return encodeText(r)
 }
 
@@ -125,6 +136,8 @@ func (tx *Tx) AddReceipt(receipt string) error {
 	var cause error
 	if err == nil && r.Split != "" {
 		cause, err = splitError{r.Split}, names.Check(r.Split)
+	} else if err == nil && r.AfterDone != "" {
+		cause, err = afterDoneError{r.AfterDone}, names.Check(r.AfterDone)
 	}
 	if err != nil {
 		return fmt.Errorf("the receipt is malformed: %w", err)
@@ -139,7 +152,12 @@ func (tx *Tx) AddReceipt(receipt string) error {
 	if f := tx.failure; f != nil && f.Cause == nil && cause != nil { // the cluster's notice came first
 		tx.failure = &AbortError{ID: f.ID, Reason: f.Reason, Cause: cause}
 	}
-	err = tx.usable()
+	if tx.last.sent && tx.phase == open { // the outcome may have come before the reply
+		tx.last.closed, tx.cause = tx.last.closed || r.Closed, cmp.Or(tx.cause, cause)
+		err = tx.aborted()
+	} else {
+		err = tx.usable()
+	}
 	for _, e := range entries {
 		if err == nil {
 			err = tx.enlist(e)

@@ -33,6 +33,7 @@ type Tx struct {
 	guest     bool
 	initiator uint64      // its process; 0 if a caller of the first version left that out, and the path with it
 	path      branch.Path // a guest's ends with its own visit
+	hint      Hint        // a guest's, from its token
 	inherited []entry     // what the callers had listed when the token was made
 	sharing   sharing     // of the entries that the handle makes itself
 	peer      uint64      // the same
@@ -49,9 +50,10 @@ type Tx struct {
 	hasTurn        bool            // it has joined a store, so other calls wait while it is open
 	waited         bool            // for its turn
 	apart          bool            // it shares no branch and waits for no turn; never set after hasTurn
-	failure        *AbortError     // set only if the handle's work can never commit
-	cause          error           // why a branch here asked for an abort
-	observed       bool            // Config.Observe has been told
+	last           lastCall
+	failure        *AbortError // set only if the handle's work can never commit
+	cause          error       // why a branch here asked for an abort
+	observed       bool        // Config.Observe has been told
 }
 
 // TxOptions adjust one transaction. The zero value is ready to use.
@@ -164,6 +166,9 @@ func (tx *Tx) usable() error {
 	if err := tx.aborted(); err != nil {
 		return err
 	}
+	if tx.phase == open && tx.last.sent {
+		return fmt.Errorf("%w: %w", tx.closedError(), errAfterLast)
+	}
 	if tx.phase != open || tx.state.answer.Verdict != txn.Pending {
 		return tx.closedError()
 	}
@@ -174,7 +179,9 @@ func (tx *Tx) usable() error {
 // receipt, the initiator may never hear of the refusal, and would commit the rest.
 func (tx *Tx) admitWork() error {
 	err := tx.usable()
-	if tx.guest && tx.phase == submitted && tx.failure == nil && tx.state.answer.Verdict == txn.Pending {
+	if tx.phase == open && tx.last.sent {
+		_ = tx.fail(ReasonRefused, errAfterLast)
+	} else if tx.guest && tx.phase == submitted && tx.failure == nil && tx.state.answer.Verdict == txn.Pending {
 		if slices.ContainsFunc(tx.own, func(b *Branch) bool { return b.machine.State == branch.Working }) {
 			_ = tx.fail(ReasonRefused, errors.New("work was tried after the receipt"))
 		} else {
@@ -191,7 +198,10 @@ func (tx *Tx) closedError() error {
 // fail aborts through a handle that is open. That needs no answer from the
 // cluster: the initiator will not close the list, and a guest's receipt will carry
 // the failure. The request only frees others' locks sooner.
-func (tx *Tx) fail(reason Reason, cause error) *AbortError {
+func (tx *Tx) fail(reason Reason, cause error) error {
+	if tx.last.sent {
+		return tx.failAfterLast(reason, cause)
+	}
 	if tx.failure == nil {
 		tx.failure = &AbortError{ID: tx.ID(), Reason: reason, Cause: cause}
 		tx.requestAbort(reason, tx.list)
@@ -212,26 +222,28 @@ func (tx *Tx) requestAbort(reason Reason, list []txn.Branch) {
 		}
 	}
 	if !tx.state.answer.Final() {
-		c.offer(&txn.Command{Op: txn.OpAbort, Txn: tx.id, Reason: txn.Reason(reason), Branches: list})
+		c.offer(&txn.Command{
+			Op: txn.OpAbort, Txn: tx.id, Reason: txn.Reason(reason), Branches: list, Initiator: tx.state.closedFor,
+		})
 	}
 }
 
 // Rollback aborts the transaction, without waiting for the stores. It does
-// nothing after Commit, Decline or Receipt, so it can be deferred.
+// nothing after Commit, Decline or Receipt, so it can be deferred. After a call with
+// the hint [Last] it only requests an abort, and [Client.Outcome] tells the result.
 func (tx *Tx) Rollback() {
-	if abort := tx.rollBack(); abort != nil {
-		tx.finish(abort, time.Now())
+	if wasOpen, outcome := tx.rollBack(); wasOpen {
+		tx.finish(outcome, time.Now())
 	}
 }
 
-// rollBack returns nil if the handle was not open.
-func (tx *Tx) rollBack() *AbortError {
+func (tx *Tx) rollBack() (wasOpen bool, outcome error) {
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
 	if tx.phase != open {
-		return nil
+		return false, nil
 	}
-	abort := tx.fail(ReasonRequested, nil)
+	outcome = tx.fail(ReasonRequested, nil)
 	tx.phase = rolledBack
-	return abort
+	return true, outcome
 }

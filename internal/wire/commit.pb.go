@@ -428,7 +428,7 @@ type Command struct {
 	Commit      bool                   `protobuf:"varint,12,opt,name=commit,proto3" json:"commit,omitempty"`
 	Retention   int64                  `protobuf:"varint,13,opt,name=retention,proto3" json:"retention,omitempty"`
 	MaxRetained uint64                 `protobuf:"varint,14,opt,name=max_retained,json=maxRetained,proto3" json:"max_retained,omitempty"`
-	// Version 2, in OP_VOTE and OP_COMMIT: the sender has closed the list for this
+	// Version 2, in OP_VOTE, OP_COMMIT and OP_ABORT: the sender has closed the list for this
 	// process, which is told the outcome too.
 	Initiator     uint64 `protobuf:"fixed64,15,opt,name=initiator,proto3" json:"initiator,omitempty"`
 	unknownFields protoimpl.UnknownFields

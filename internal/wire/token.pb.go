@@ -23,6 +23,56 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Hint says what follows a call that succeeds. A callee may ignore it.
+type Hint int32
+
+const (
+	Hint_HINT_NONE      Hint = 0
+	Hint_HINT_DONE_HERE Hint = 1 // no more work for the callee's participants
+	Hint_HINT_LAST      Hint = 2 // no more work at all: branches is the whole list but for the callee's part
+)
+
+// Enum value maps for Hint.
+var (
+	Hint_name = map[int32]string{
+		0: "HINT_NONE",
+		1: "HINT_DONE_HERE",
+		2: "HINT_LAST",
+	}
+	Hint_value = map[string]int32{
+		"HINT_NONE":      0,
+		"HINT_DONE_HERE": 1,
+		"HINT_LAST":      2,
+	}
+)
+
+func (x Hint) Enum() *Hint {
+	p := new(Hint)
+	*p = x
+	return p
+}
+
+func (x Hint) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Hint) Descriptor() protoreflect.EnumDescriptor {
+	return file_token_proto_enumTypes[0].Descriptor()
+}
+
+func (Hint) Type() protoreflect.EnumType {
+	return &file_token_proto_enumTypes[0]
+}
+
+func (x Hint) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Hint.Descriptor instead.
+func (Hint) EnumDescriptor() ([]byte, []int) {
+	return file_token_proto_rawDescGZIP(), []int{0}
+}
+
 // Sharing says whether the participant may have a branch in another process too.
 type Sharing int32
 
@@ -57,11 +107,11 @@ func (x Sharing) String() string {
 }
 
 func (Sharing) Descriptor() protoreflect.EnumDescriptor {
-	return file_token_proto_enumTypes[0].Descriptor()
+	return file_token_proto_enumTypes[1].Descriptor()
 }
 
 func (Sharing) Type() protoreflect.EnumType {
-	return &file_token_proto_enumTypes[0]
+	return &file_token_proto_enumTypes[1]
 }
 
 func (x Sharing) Number() protoreflect.EnumNumber {
@@ -70,7 +120,7 @@ func (x Sharing) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Sharing.Descriptor instead.
 func (Sharing) EnumDescriptor() ([]byte, []int) {
-	return file_token_proto_rawDescGZIP(), []int{0}
+	return file_token_proto_rawDescGZIP(), []int{1}
 }
 
 // Token and Receipt travel with the application's own calls, as "oc1." and then
@@ -87,6 +137,7 @@ type Token struct {
 	Notes     []*EntryNote `protobuf:"bytes,6,rep,name=notes,proto3" json:"notes,omitempty"`       // one for each of them
 	// The visits that led to this call, outermost first: a call and a try for each.
 	Path          []uint64 `protobuf:"fixed64,7,rep,packed,name=path,proto3" json:"path,omitempty"`
+	Hint          Hint     `protobuf:"varint,8,opt,name=hint,proto3,enum=optcommit.v1.Hint" json:"hint,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -170,6 +221,13 @@ func (x *Token) GetPath() []uint64 {
 	return nil
 }
 
+func (x *Token) GetHint() Hint {
+	if x != nil {
+		return x.Hint
+	}
+	return Hint_HINT_NONE
+}
+
 type Receipt struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	Txn             []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
@@ -179,6 +237,8 @@ type Receipt struct {
 	Notes           []*EntryNote           `protobuf:"bytes,5,rep,name=notes,proto3" json:"notes,omitempty"`                                             // none, or one for each of the branches
 	BorrowedNothing bool                   `protobuf:"varint,6,opt,name=borrowed_nothing,json=borrowedNothing,proto3" json:"borrowed_nothing,omitempty"` // neither the callee nor its own callees saw a lent write
 	Split           string                 `protobuf:"bytes,7,opt,name=split,proto3" json:"split,omitempty"`                                             // with a failure: the participant that was refused a second branch
+	Closed          bool                   `protobuf:"varint,8,opt,name=closed,proto3" json:"closed,omitempty"`                                          // the callee has acted on HINT_LAST
+	AfterDone       string                 `protobuf:"bytes,9,opt,name=after_done,json=afterDone,proto3" json:"after_done,omitempty"`                    // with a failure: the participant that was given work after HINT_DONE_HERE
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
@@ -262,6 +322,20 @@ func (x *Receipt) GetSplit() string {
 	return ""
 }
 
+func (x *Receipt) GetClosed() bool {
+	if x != nil {
+		return x.Closed
+	}
+	return false
+}
+
+func (x *Receipt) GetAfterDone() string {
+	if x != nil {
+		return x.AfterDone
+	}
+	return ""
+}
+
 // EntryNote is what callers know of a list's entry, and the cluster does not.
 type EntryNote struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -269,7 +343,9 @@ type EntryNote struct {
 	// of one participant and process with one whose nonce is their sum.
 	Tally         bool    `protobuf:"varint,1,opt,name=tally,proto3" json:"tally,omitempty"`
 	Sharing       Sharing `protobuf:"varint,2,opt,name=sharing,proto3,enum=optcommit.v1.Sharing" json:"sharing,omitempty"`
-	Peer          uint64  `protobuf:"fixed64,3,opt,name=peer,proto3" json:"peer,omitempty"` // a digest of the name by which its process is reached, or 0
+	Peer          uint64  `protobuf:"fixed64,3,opt,name=peer,proto3" json:"peer,omitempty"`  // a digest of the name by which its process is reached, or 0
+	Done          bool    `protobuf:"varint,4,opt,name=done,proto3" json:"done,omitempty"`   // the participant takes no more work
+	Early         bool    `protobuf:"varint,5,opt,name=early,proto3" json:"early,omitempty"` // the branch is preparing already, and needs no request
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -325,11 +401,25 @@ func (x *EntryNote) GetPeer() uint64 {
 	return 0
 }
 
+func (x *EntryNote) GetDone() bool {
+	if x != nil {
+		return x.Done
+	}
+	return false
+}
+
+func (x *EntryNote) GetEarly() bool {
+	if x != nil {
+		return x.Early
+	}
+	return false
+}
+
 var File_token_proto protoreflect.FileDescriptor
 
 const file_token_proto_rawDesc = "" +
 	"\n" +
-	"\vtoken.proto\x12\foptcommit.v1\x1a\fcommit.proto\"\xda\x01\n" +
+	"\vtoken.proto\x12\foptcommit.v1\x1a\fcommit.proto\"\x82\x02\n" +
 	"\x05Token\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x18\n" +
 	"\astarted\x18\x02 \x01(\x03R\astarted\x12\x12\n" +
@@ -337,7 +427,8 @@ const file_token_proto_rawDesc = "" +
 	"\tinitiator\x18\x04 \x01(\x06R\tinitiator\x120\n" +
 	"\bbranches\x18\x05 \x03(\v2\x14.optcommit.v1.BranchR\bbranches\x12-\n" +
 	"\x05notes\x18\x06 \x03(\v2\x17.optcommit.v1.EntryNoteR\x05notes\x12\x12\n" +
-	"\x04path\x18\a \x03(\x06R\x04path\"\x81\x02\n" +
+	"\x04path\x18\a \x03(\x06R\x04path\x12&\n" +
+	"\x04hint\x18\b \x01(\x0e2\x12.optcommit.v1.HintR\x04hint\"\xb8\x02\n" +
 	"\aReceipt\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x12\n" +
 	"\x04call\x18\x02 \x01(\x06R\x04call\x120\n" +
@@ -345,11 +436,20 @@ const file_token_proto_rawDesc = "" +
 	"\afailure\x18\x04 \x01(\x0e2\x14.optcommit.v1.ReasonR\afailure\x12-\n" +
 	"\x05notes\x18\x05 \x03(\v2\x17.optcommit.v1.EntryNoteR\x05notes\x12)\n" +
 	"\x10borrowed_nothing\x18\x06 \x01(\bR\x0fborrowedNothing\x12\x14\n" +
-	"\x05split\x18\a \x01(\tR\x05split\"f\n" +
+	"\x05split\x18\a \x01(\tR\x05split\x12\x16\n" +
+	"\x06closed\x18\b \x01(\bR\x06closed\x12\x1d\n" +
+	"\n" +
+	"after_done\x18\t \x01(\tR\tafterDone\"\x90\x01\n" +
 	"\tEntryNote\x12\x14\n" +
 	"\x05tally\x18\x01 \x01(\bR\x05tally\x12/\n" +
 	"\asharing\x18\x02 \x01(\x0e2\x15.optcommit.v1.SharingR\asharing\x12\x12\n" +
-	"\x04peer\x18\x03 \x01(\x06R\x04peer*O\n" +
+	"\x04peer\x18\x03 \x01(\x06R\x04peer\x12\x12\n" +
+	"\x04done\x18\x04 \x01(\bR\x04done\x12\x14\n" +
+	"\x05early\x18\x05 \x01(\bR\x05early*8\n" +
+	"\x04Hint\x12\r\n" +
+	"\tHINT_NONE\x10\x00\x12\x12\n" +
+	"\x0eHINT_DONE_HERE\x10\x01\x12\r\n" +
+	"\tHINT_LAST\x10\x02*O\n" +
 	"\aSharing\x12\x15\n" +
 	"\x11SHARING_UNCHECKED\x10\x00\x12\x14\n" +
 	"\x10SHARING_REQUIRED\x10\x01\x12\x17\n" +
@@ -367,28 +467,30 @@ func file_token_proto_rawDescGZIP() []byte {
 	return file_token_proto_rawDescData
 }
 
-var file_token_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_token_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
 var file_token_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
 var file_token_proto_goTypes = []any{
-	(Sharing)(0),      // 0: optcommit.v1.Sharing
-	(*Token)(nil),     // 1: optcommit.v1.Token
-	(*Receipt)(nil),   // 2: optcommit.v1.Receipt
-	(*EntryNote)(nil), // 3: optcommit.v1.EntryNote
-	(*Branch)(nil),    // 4: optcommit.v1.Branch
-	(Reason)(0),       // 5: optcommit.v1.Reason
+	(Hint)(0),         // 0: optcommit.v1.Hint
+	(Sharing)(0),      // 1: optcommit.v1.Sharing
+	(*Token)(nil),     // 2: optcommit.v1.Token
+	(*Receipt)(nil),   // 3: optcommit.v1.Receipt
+	(*EntryNote)(nil), // 4: optcommit.v1.EntryNote
+	(*Branch)(nil),    // 5: optcommit.v1.Branch
+	(Reason)(0),       // 6: optcommit.v1.Reason
 }
 var file_token_proto_depIdxs = []int32{
-	4, // 0: optcommit.v1.Token.branches:type_name -> optcommit.v1.Branch
-	3, // 1: optcommit.v1.Token.notes:type_name -> optcommit.v1.EntryNote
-	4, // 2: optcommit.v1.Receipt.branches:type_name -> optcommit.v1.Branch
-	5, // 3: optcommit.v1.Receipt.failure:type_name -> optcommit.v1.Reason
-	3, // 4: optcommit.v1.Receipt.notes:type_name -> optcommit.v1.EntryNote
-	0, // 5: optcommit.v1.EntryNote.sharing:type_name -> optcommit.v1.Sharing
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	5, // 0: optcommit.v1.Token.branches:type_name -> optcommit.v1.Branch
+	4, // 1: optcommit.v1.Token.notes:type_name -> optcommit.v1.EntryNote
+	0, // 2: optcommit.v1.Token.hint:type_name -> optcommit.v1.Hint
+	5, // 3: optcommit.v1.Receipt.branches:type_name -> optcommit.v1.Branch
+	6, // 4: optcommit.v1.Receipt.failure:type_name -> optcommit.v1.Reason
+	4, // 5: optcommit.v1.Receipt.notes:type_name -> optcommit.v1.EntryNote
+	1, // 6: optcommit.v1.EntryNote.sharing:type_name -> optcommit.v1.Sharing
+	7, // [7:7] is the sub-list for method output_type
+	7, // [7:7] is the sub-list for method input_type
+	7, // [7:7] is the sub-list for extension type_name
+	7, // [7:7] is the sub-list for extension extendee
+	0, // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_token_proto_init() }
@@ -402,7 +504,7 @@ func file_token_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_token_proto_rawDesc), len(file_token_proto_rawDesc)),
-			NumEnums:      1,
+			NumEnums:      2,
 			NumMessages:   3,
 			NumExtensions: 0,
 			NumServices:   0,

@@ -78,6 +78,8 @@ func (w *work) Prepare(ctx context.Context) (participantlib.Vote, error) {
 	return participantlib.Vote{Wrote: vote.Wrote, Lends: vote.Lends, After: after}, err
 }
 
+func (w *work) VoteEarly() bool { return w.engine.Early() }
+
 func (w *work) Lend() { w.engine.Lend() }
 
 func (w *work) Borrowed() bool { return w.engine.Borrowed() }

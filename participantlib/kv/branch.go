@@ -49,6 +49,10 @@ func (b *Branch) Delete(ctx context.Context, key string) error {
 	return b.do(func() error { return b.engine.Delete(ctx, key) })
 }
 
+// Done says that the transaction has no more work in this store, which may then prepare
+// early. See [participantlib.Branch.Done].
+func (b *Branch) Done() { b.guard.Done() }
+
 func (b *Branch) do(f func() error) error {
 	if err := b.guard.Enter(); err != nil {
 		return err

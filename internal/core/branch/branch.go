@@ -61,6 +61,8 @@ const (
 type Machine struct {
 	Nonce   uint64
 	State   State  // only events change it
+	Early   bool   // it began to prepare without the list; only events change it
+	shared  bool   // Share has admitted a visit
 	tally   uint64 // the sum of the shares that Share has taken; fixed once the branch is closed
 	running int    // calls of Enter that await their Leave
 	wrote   bool   // its yes vote said so
@@ -89,6 +91,19 @@ func (m *Machine) Prepare(list []txn.Branch) Actions {
 		return m.Fail()
 	}
 	m.State = Preparing
+	return StartPrepare
+}
+
+// MayPrepareEarly reports whether the branch can vote before it has seen the list. A
+// shared one cannot: only the list shows that every visit's work is meant to commit.
+func (m *Machine) MayPrepareEarly() bool { return m.State == Working && m.running == 0 && !m.shared }
+
+// PrepareEarly closes the branch, if it may vote without the list.
+func (m *Machine) PrepareEarly() Actions {
+	if !m.MayPrepareEarly() {
+		return 0
+	}
+	m.State, m.Early = Preparing, true
 	return StartPrepare
 }
 

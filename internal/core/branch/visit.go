@@ -29,7 +29,7 @@ func (p Path) Repeats(q Path) bool {
 // Share admits a further visit, if the branch is still open. share is random.
 func (m *Machine) Share(share uint64) bool {
 	if m.State == Working {
-		m.tally += share
+		m.tally, m.shared = m.tally+share, true
 	}
 	return m.State == Working
 }

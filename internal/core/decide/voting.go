@@ -86,7 +86,7 @@ func (v *voting) count(from txn.Process, c *txn.Command) {
 	var reason txn.Reason
 	switch {
 	case c.Op == txn.OpAbort:
-		reason = txn.Asked(c.Reason)
+		reason, r.initiator = txn.Asked(c.Reason), cmp.Or(c.Initiator, r.initiator)
 	case r.branches == nil && len(r.early) == 0 && len(v.open) > MaxOpen:
 		reason = txn.Overloaded
 	case c.Op == txn.OpEarlyVote:

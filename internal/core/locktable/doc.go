@@ -36,7 +36,7 @@
 //     place once it is the only holder, since those ahead are waiting for it.
 //   - For an owner that has begun to prepare. All work of its transaction is
 //     over, so it waits for no lock anywhere, only for its lenders, whose work
-//     was over earlier still.
+//     was over earlier still. One that prepares early counts as working.
 //   - For a working holder. If that is younger, the table reports it as
 //     Contested, and the driver calls [Table.Wound] when its patience has run
 //     out. Most holders finish first. Two owners that wait for each other in

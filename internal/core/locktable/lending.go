@@ -2,8 +2,22 @@ package locktable
 
 import "slices"
 
+// Early reports whether a working owner should prepare before its transaction's work is
+// over. If so, its Prepare lends nothing, and it can be wounded until it is told to Lend.
+//
+// It should not if it has a lock under which it wrote nothing, since a record does not
+// bring that back after a restart. Nor if an older owner waits for it already.
+func (t *Table[ID]) Early(id ID) bool {
+	o := t.owners[id]
+	if o == nil || o.state != working || o.wait != nil {
+		return false
+	}
+	o.early = !slices.ContainsFunc(o.holds, func(h *hold[ID]) bool { return !h.wrote || h.blocksOlder() })
+	return o.early
+}
+
 // Prepare ends the work of an owner that is not waiting. From now on it is not
-// wounded. MayVote follows at once, or when its lenders have committed.
+// wounded, unless it is Early. MayVote follows at once, or when its lenders have committed.
 func (t *Table[ID]) Prepare(id ID) error {
 	o := t.owners[id]
 	if o == nil || o.state != working || o.wait != nil {
@@ -51,7 +65,7 @@ func (t *Table[ID]) mayVote(o *owner[ID]) {
 		e.After = append(e.After, l.id)
 	}
 	t.effects = append(t.effects, e)
-	if t.config.Mode == Eager {
+	if t.config.Mode == Eager && !o.early {
 		t.lend(o)
 	}
 }

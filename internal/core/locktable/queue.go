@@ -46,17 +46,28 @@ func (t *Table[ID]) Cancel(id ID) {
 }
 
 // Wound answers Contested. It takes the owner's locks away if it is still
-// working and still keeps an older owner waiting.
+// working and still keeps an older owner waiting. One that has voted early
+// cannot give them up by itself, and is Challenged instead, once.
 func (t *Table[ID]) Wound(id ID) {
 	o := t.owners[id]
 	if o == nil {
 		return
 	}
 	o.contested = false
-	if o.state == working && slices.ContainsFunc(o.holds, (*hold[ID]).blocksOlder) {
+	switch {
+	case !o.woundable() || !slices.ContainsFunc(o.holds, (*hold[ID]).blocksOlder):
+	case o.state == prepared:
+		o.challenged = true
+		t.emit(Challenged, o)
+	default:
 		t.lose(o, Wounded)
 		t.run()
 	}
+}
+
+// woundable reports whether o's transaction may be waiting for a lock.
+func (o *owner[ID]) woundable() bool {
+	return o.state == working || o.early && !o.lent && !o.challenged && (o.state == holding || o.state == prepared)
 }
 
 // meetsSibling reports whether request r, which would go at place in the queue,
@@ -120,7 +131,7 @@ func (t *Table[ID]) settle(l *lock[ID]) {
 	}
 	if len(l.queue) > 0 {
 		for _, h := range l.holders {
-			if o := h.owner; o.state == working && !o.contested && h.blocksOlder() {
+			if o := h.owner; o.woundable() && !o.contested && h.blocksOlder() {
 				o.contested = true
 				t.emit(Contested, o)
 			}

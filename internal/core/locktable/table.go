@@ -46,15 +46,17 @@ type owner[ID comparable] struct {
 
 // standing is the part of an owner's state that points nowhere.
 type standing struct {
-	state     state
-	contested bool   // reported, and Wound not yet called
-	noBorrow  bool   // it waits for lent writes to be applied or dropped
-	noLend    bool   // it keeps its locks until its outcome
-	lent      bool   // its writes are in the chains
-	doomed    bool   // it is prepared, and a lender cannot commit
-	recovered bool   // it came from a prepare record, so it has no lenders and lends nothing
-	order     uint64 // 0 until it may vote
-	size      int    // of its locks and writes; within Config.MaxSize
+	state      state
+	contested  bool   // reported, and Wound not yet called
+	noBorrow   bool   // it waits for lent writes to be applied or dropped
+	noLend     bool   // it keeps its locks until its outcome
+	early      bool   // it prepares while its transaction may still wait for locks elsewhere
+	challenged bool   // reported, which is done once
+	lent       bool   // its writes are in the chains
+	doomed     bool   // it is prepared, and a lender cannot commit
+	recovered  bool   // it came from a prepare record, so it has no lenders and lends nothing
+	order      uint64 // 0 until it may vote
+	size       int    // of its locks and writes; within Config.MaxSize
 }
 
 func (o *owner[ID]) lending() bool { return o.lent && !o.doomed && !o.recovered }

@@ -90,11 +90,15 @@ const (
 	// Contradicted: the owner was told to commit although a lender was told to
 	// abort. The driver is broken. The writes stay guarded and are never applied.
 	Contradicted
+	// Challenged: the owner has voted early, and keeps an older one waiting. The
+	// driver must ask for its transaction to be aborted.
+	Challenged
 )
 
 func (k Kind) String() string {
 	return [...]string{
 		"none", "granted", "contested", "wounded", "cascaded", "doomed", "may-vote", "released", "apply", "contradicted",
+		"challenged",
 	}[k]
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/optcommit/optcommit/locks"
 )
@@ -26,6 +27,7 @@ type Branch struct {
 	store *Store
 	id    string
 	owner *locks.Owner[*Branch]
+	early atomic.Bool // so it has not lent at Prepare
 
 	// The store's mutex guards the rest.
 	state   state
@@ -128,6 +130,13 @@ func nameLimit(err error) error {
 	return err
 }
 
+// Early is [locks.Owner.Early].
+func (b *Branch) Early() bool {
+	early := b.owner.Early()
+	b.early.Store(early)
+	return early
+}
+
 // Prepare ends the branch's work, and returns once its record is synced. A
 // branch that wrote nothing stores nothing. After an error, roll back.
 func (b *Branch) Prepare(ctx context.Context) (Vote, error) {
@@ -137,6 +146,9 @@ func (b *Branch) Prepare(ctx context.Context) (Vote, error) {
 		return Vote{}, err
 	}
 	vote := Vote{Wrote: len(r.Writes) > 0, Lends: s.mode == locks.Chain || s.mode == locks.Hold}
+	if s.mode == locks.Eager && b.early.Load() {
+		vote.Lends = true
+	}
 	var encoded []byte
 	if vote.Wrote {
 		encoded = record{order: r.Order, writes: r.Writes}.encode()

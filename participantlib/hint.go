@@ -1,0 +1,224 @@
+package participantlib
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/optcommit/optcommit/internal/core/branch"
+	"github.com/optcommit/optcommit/internal/core/txn"
+	"github.com/optcommit/optcommit/internal/wire"
+)
+
+// Hint tells a callee what will follow its call, so that it can prepare without
+// waiting to be asked. Locks are then held for less time. A hint that is true changes
+// only the timing, and one that is false makes the later work fail with [ErrAfterHint].
+type Hint uint8
+
+const (
+	// NoHint promises nothing.
+	NoHint = Hint(wire.Hint_HINT_NONE)
+	// DoneHere says that, if this call succeeds, the transaction has no more work for
+	// the participants that the callee joins.
+	DoneHere = Hint(wire.Hint_HINT_DONE_HERE)
+	// Last says that the transaction has no more work at all, and is to commit if this
+	// call succeeds. Only the initiator can say so, and no other call may be under way.
+	//
+	// From then on the transaction can commit whatever the initiator does. Rollback,
+	// Decline, an error or a lost reply only request an abort. [Client.Run] returns nil
+	// if the transaction has committed all the same, so nothing that can fail, and
+	// matters, should come after this call.
+	Last = Hint(wire.Hint_HINT_LAST)
+)
+
+// ErrAfterHint refuses work that a [Hint] or [Branch.Done] had ruled out.
+var ErrAfterHint = errors.New("work came after a hint had ruled it out")
+
+var errAfterLast = fmt.Errorf("%w: a call had the hint Last", ErrAfterHint)
+
+// afterDoneError refuses work at a participant.
+type afterDoneError struct{ participant string }
+
+func (e afterDoneError) Error() string {
+	return fmt.Sprintf("%v: participant %s had the hint DoneHere", ErrAfterHint, e.participant)
+}
+
+func (e afterDoneError) Unwrap() error { return ErrAfterHint }
+
+// earlyVersion is the version of the protocol from which a callee can act on a hint.
+const earlyVersion = 2
+
+// lastCall is what a handle knows of the call with the hint Last.
+type lastCall struct {
+	sent       bool // the token has been made, so the initiator presumes no outcome
+	closed     bool // the callee has closed the list: this guest, or as a receipt has said
+	abortAsked bool // only if sent
+}
+
+// SuccessReceipt is [Tx.Receipt] for a call that has succeeded. Only this acts on the
+// token's hint: it starts to prepare, and does not wait for that. After any other
+// reply, such as "not found" or "insufficient funds", the caller decides.
+func (tx *Tx) SuccessReceipt() string {
+	if !tx.guest {
+		return ""
+	}
+	borrowed := tx.mayHaveBorrowed() // before the stores are busy preparing
+	switch tx.endVisit(true) {
+	case DoneHere:
+		for _, b := range tx.own { // fixed, now that the handle is closed
+			b.finishWork()
+		}
+	case Last:
+		tx.closeForInitiator()
+	case NoHint:
+	}
+	return tx.receipt(borrowed)
+}
+
+// endVisit closes a guest's handle, and returns the hint to act on.
+func (tx *Tx) endVisit(success bool) Hint {
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
+	if tx.phase != open {
+		return NoHint
+	}
+	tx.closeList(context.Background())
+	tx.client.unwatch(&tx.watcher)
+	if !success || tx.aborted() != nil {
+		return NoHint
+	}
+	return tx.hint
+}
+
+// mayPrepareEarly is false with the cluster out of reach, since a prepared branch
+// would keep its locks until that is back.
+func (c *Client) mayPrepareEarly() bool {
+	return c.sender.Version() >= earlyVersion && c.sender.Ready(ended) == nil
+}
+
+// Done says that the transaction has no more work at this branch, which the initiator's
+// own process holds. The branch may then prepare while the work goes on elsewhere. It
+// does not wait. In a guest it does nothing, since only the caller knows: see [DoneHere].
+func (b *Branch) Done() {
+	b.tx.client.mu.Lock()
+	tx := b.user()
+	own := !tx.guest && tx.usable() == nil
+	b.tx.client.mu.Unlock()
+	if own {
+		b.finishWork()
+	}
+}
+
+// finishWork closes the branch to work, and has it vote early if its store agrees.
+func (b *Branch) finishWork() {
+	voter := b.markDone()
+	if voter == nil || !voter.VoteEarly() {
+		return
+	}
+	c := b.tx.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if actions := b.machine.PrepareEarly(); actions != 0 {
+		b.noteInEntries(func(e *entry) { e.early = true })
+		b.act(actions, 0, nil)
+	}
+}
+
+// markDone returns the branch's work, if it is worth asking to vote early.
+func (b *Branch) markDone() EarlyVoter {
+	c := b.tx.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if b.done {
+		return nil
+	}
+	b.done = true
+	b.noteInEntries(func(e *entry) { e.done = true })
+	// Callers of the first version drop the notes, so only the list would show a second branch.
+	if voter, ok := b.work.(EarlyVoter); ok && b.machine.MayPrepareEarly() && b.tx.initiator != 0 && c.mayPrepareEarly() {
+		return voter
+	}
+	return nil
+}
+
+// noteInEntries changes the entries that the branch's handles have for it.
+func (b *Branch) noteInEntries(change func(*entry)) {
+	p := b.participant
+	for _, tx := range b.users {
+		for i := range tx.entries {
+			if e := &tx.entries[i]; e.Nonce == b.id.Nonce || e.tally && e.Participant == p.name && e.Process == p.client.process {
+				change(e)
+			}
+		}
+	}
+}
+
+// doneAt reports whether the transaction has said that it has no more work for p.
+// Another try of this very call does not count.
+func (tx *Tx) doneAt(p *participant) bool {
+	doneEntry := func(e entry) bool { return e.done && e.Participant == p.name }
+	return slices.ContainsFunc(tx.inherited, doneEntry) || slices.ContainsFunc(tx.entries, doneEntry) ||
+		slices.ContainsFunc(tx.state.branches, func(b *Branch) bool {
+			return b.done && b.participant == p && !slices.ContainsFunc(b.users, tx.apartFrom)
+		})
+}
+
+// closeForInitiator does, in the callee of a last call, what Commit would do.
+func (tx *Tx) closeForInitiator() {
+	c := tx.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	all := slices.Concat(tx.inherited, tx.entries)
+	list := make([]txn.Branch, len(all))
+	for i, e := range all {
+		if list[i] = e.Branch; txn.Find(list[:i], e.Nonce) >= 0 {
+			return // a member would refuse it
+		}
+	}
+	if tx.aborted() != nil || tx.initiator == 0 || len(list) > MaxBranches || c.ctx.Err() != nil || !c.mayPrepareEarly() {
+		return
+	}
+	// A vote from here can stand for the request, unless another process must be asked.
+	working := func(b *Branch) bool { return b.machine.State == branch.Working }
+	unasked := func(e entry) bool { return e.Process != c.process && !e.early }
+	request := &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: list, Initiator: txn.Process(tx.initiator)}
+	if (slices.ContainsFunc(all, unasked) || !slices.ContainsFunc(tx.own, working)) && !c.offer(request) {
+		return
+	}
+	tx.last.closed, tx.state.closedFor = true, request.Initiator
+	c.prepare(tx.id, list, false)
+}
+
+// checkHint says why a token cannot have a hint.
+func (tx *Tx) checkHint(h Hint) error {
+	switch {
+	case h > Last:
+		return fmt.Errorf("unknown hint %d", h)
+	case h == Last && tx.guest:
+		return errors.New("only the initiator can give the hint Last: a guest does not know what follows its call")
+	case h == Last && tx.calling():
+		return errors.New("the hint Last was given while another call has no receipt")
+	}
+	return nil
+}
+
+// failAfterLast is fail, for an initiator whose callee may have closed the list. It
+// returns the outcome as far as that is known.
+func (tx *Tx) failAfterLast(reason Reason, cause error) error {
+	if !tx.last.abortAsked {
+		tx.last.abortAsked = true
+		if tx.cause == nil {
+			tx.cause = cause
+		}
+		tx.requestAbort(reason, tx.list)
+		for _, b := range tx.own {
+			b.act(b.machine.Fail(), reason, cause)
+		}
+	}
+	if err := tx.aborted(); err != nil || tx.state.answer.Verdict == txn.Committed {
+		return err
+	}
+	why := fmt.Errorf("an abort (%s) was requested after the last call", reason)
+	return &UnknownError{tx.ID(), errors.Join(why, cause)}
+}
