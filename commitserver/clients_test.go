@@ -18,7 +18,7 @@ func TestRefusalsCarryTheCodeThatFits(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		cluster := testcluster.Start(t, testcluster.Options{Members: 1, Net: testnet.New()})
 		id := txn.NewID(cluster.Servers[0].Status().Group, time.Minute)
-		unknownField := []byte{15 << 3, 1}
+		unknownField := []byte{0xf8, 0x07, 1} // number 127
 		branch := &wire.Branch{Participant: "a", Nonce: 1}
 		branch.ProtoReflect().SetUnknown(unknownField)
 		multicast := func(c *wire.Command, more ...byte) *wire.Up {

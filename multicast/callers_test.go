@@ -55,7 +55,7 @@ func TestCallerMustBeOfThisGroupAndBeWhoItSays(t *testing.T) {
 		must(t, err)
 		for _, purpose := range []wire.Purpose{wire.Purpose_PURPOSE_RAFT, wire.Purpose_PURPOSE_PEER} {
 			call := func(as *certs.Identity, group uint64, from, to string) error {
-				_, _, err := g.greet(as, &wire.Hello{Purpose: purpose, Group: group, From: from, To: to})
+				_, _, err := g.greet(as, &wire.Hello{Purpose: purpose, Group: group, From: from, To: to, Speaks: wire.Newest})
 				return err
 			}
 			must(t, call(m2, own.Group, "m2/1", own.Member))
