@@ -112,7 +112,7 @@ func TestSleepingStoreHearsAtOnceThatItIsRetired(t *testing.T) {
 		time.Sleep(quiet)
 		w.operator().send(&txn.Command{Op: txn.OpRetire, Participant: "db"})
 		time.Sleep(600 * time.Millisecond)
-		_, err := p.Participant.Join(w.ctx, p.begin())
+		_, err := p.Join(w.ctx, p.begin())
 		wantIs(t, err, participantlib.ErrRetired)
 	})
 }

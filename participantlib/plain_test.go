@@ -125,7 +125,7 @@ func (w *world) plain(s *plainStore) plainProcess {
 func (p plainProcess) open() *participantlib.Tx {
 	p.w.t.Helper()
 	tx := p.begin()
-	_, err := p.Participant.Join(p.w.ctx, tx)
+	_, err := p.Join(p.w.ctx, tx)
 	p.w.must(err)
 	return tx
 }

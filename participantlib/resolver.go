@@ -55,7 +55,9 @@ type resolver struct {
 }
 
 func newResolver(p *participant) *resolver {
-	return &resolver{p: p, first: newLane(), again: newLane(), queued: map[BranchID]bool{}, failed: map[BranchID]time.Time{}}
+	return &resolver{
+		p: p, first: newLane(), again: newLane(), queued: map[BranchID]bool{}, failed: map[BranchID]time.Time{},
+	}
 }
 
 // start does nothing if a call for the branch is under way. done runs after a success.

@@ -75,7 +75,7 @@ func TestRestartedStoreResolvesNothingByARestoredCluster(t *testing.T) {
 			time.Sleep(away)
 			p := w.plain(store)
 			time.Sleep(20 * time.Second)
-			_, err := p.Participant.Join(w.ctx, p.begin())
+			_, err := p.Join(w.ctx, p.begin())
 			wantIs(t, err, participantlib.ErrRestored)
 			err = w.node("").Outcome(w.ctx, id)
 			wantIs(t, err, participantlib.ErrUnknown)
@@ -104,7 +104,7 @@ func TestRecoveryFromTheCopyLeavesALostCommitInDoubtAndLetsClientsGoOn(t *testin
 		fresh := w.backUp()
 		p := w.plain(store)
 		time.Sleep(5 * time.Second)
-		_, err := p.Participant.Join(w.ctx, p.begin())
+		_, err := p.Join(w.ctx, p.begin())
 		wantIs(t, err, participantlib.ErrRestored)
 
 		fresh()
