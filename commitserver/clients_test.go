@@ -29,13 +29,15 @@ func TestRefusalsCarryTheCodeThatFits(t *testing.T) {
 			up   *wire.Up
 			want wire.Code
 		}{
-			"unknown command":           {multicast(&wire.Command{Op: 99}), wire.Code_CODE_VERSION},
-			"unknown field":             {multicast(&wire.Command{Op: txn.OpCommit, Txn: id[:]}, unknownField...), wire.Code_CODE_VERSION},
-			"unknown field of a branch": {multicast(&wire.Command{Op: txn.OpCommit, Txn: id[:], Branches: []*wire.Branch{branch}}), wire.Code_CODE_VERSION},
-			"short ID":                  {multicast(&wire.Command{Op: txn.OpCommit, Txn: id[1:]}), wire.Code_CODE_MALFORMED},
-			"operator's command":        {multicast(&wire.Command{Op: txn.OpSettle, Txn: id[:]}), wire.Code_CODE_FORBIDDEN},
-			"short ID in a query":       {query(&wire.Query{Txns: [][]byte{id[1:]}}), wire.Code_CODE_MALFORMED},
-			"long query":                {query(&wire.Query{Txns: make([][]byte, txn.MaxRefs+1)}), wire.Code_CODE_LIMIT},
+			"unknown command": {multicast(&wire.Command{Op: 99}), wire.Code_CODE_VERSION},
+			"unknown field":   {multicast(&wire.Command{Op: txn.OpCommit, Txn: id[:]}, unknownField...), wire.Code_CODE_VERSION},
+			"unknown field of a branch": {
+				multicast(&wire.Command{Op: txn.OpCommit, Txn: id[:], Branches: []*wire.Branch{branch}}), wire.Code_CODE_VERSION,
+			},
+			"short ID":            {multicast(&wire.Command{Op: txn.OpCommit, Txn: id[1:]}), wire.Code_CODE_MALFORMED},
+			"operator's command":  {multicast(&wire.Command{Op: txn.OpSettle, Txn: id[:]}), wire.Code_CODE_FORBIDDEN},
+			"short ID in a query": {query(&wire.Query{Txns: [][]byte{id[1:]}}), wire.Code_CODE_MALFORMED},
+			"long query":          {query(&wire.Query{Txns: make([][]byte, txn.MaxRefs+1)}), wire.Code_CODE_LIMIT},
 		} {
 			config := cluster.ClientConfig()
 			e := transport.NewEndpoint(config.PacketConn, config.Identity, nil)

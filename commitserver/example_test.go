@@ -45,7 +45,9 @@ func Example() {
 	}
 
 	client := must(participantlib.Connect(ctx, participantlib.Config{
-		Members: []string{peers["m1"], peers["m2"], peers["m3"]}, Identity: must(authority.Issue(certs.RoleParticipant, time.Hour)),
+		Members: []string{
+			peers["m1"], peers["m2"], peers["m3"],
+		}, Identity: must(authority.Issue(certs.RoleParticipant, time.Hour)),
 	}))
 	defer client.Close()
 	err := client.Run(ctx, func(context.Context, *participantlib.Tx) error { return nil })

@@ -227,7 +227,8 @@ func (g *group) socket() net.PacketConn {
 func (g *group) dial() (*sender.Sender, string) {
 	g.t.Helper()
 	conn := g.socket()
-	s, err := sender.Connect(g.ctx(), sender.Config{Members: g.addrs, Identity: g.identity(certs.RoleParticipant, "p"), PacketConn: conn})
+	s, err := sender.Connect(g.ctx(),
+		sender.Config{Members: g.addrs, Identity: g.identity(certs.RoleParticipant, "p"), PacketConn: conn})
 	must(g.t, err)
 	g.t.Cleanup(func() { _ = s.Close() })
 	time.Sleep(200 * time.Millisecond)
@@ -255,7 +256,8 @@ func (g *group) agreed(n int) (first []optdelivery.Message[string]) {
 			first = j.list()
 		}
 		if got := j.list(); len(got) != n || !slices.Equal(got, first) {
-			g.t.Fatalf("%s has %d messages, of %d sent; same as on the first member: %v", nameOf(i), len(got), n, slices.Equal(got, first))
+			g.t.Fatalf("%s has %d messages, of %d sent; same as on the first member: %v", nameOf(i), len(got), n,
+				slices.Equal(got, first))
 		}
 	}
 	last := map[optdelivery.Sender]uint64{}

@@ -126,7 +126,8 @@ func TestNewerWireVersionIsRefusedByNameOnBothSides(t *testing.T) {
 		must(t, err)
 		answer := new(wire.Welcome)
 		must(t, wire.ReadFrame(stream, answer, wire.MaxFrame))
-		if answer.Code != wire.Code_CODE_VERSION || answer.Version != 1 || !strings.Contains(answer.Reason, "wire version 2") {
+		if answer.Code != wire.Code_CODE_VERSION || answer.Version != 1 ||
+			!strings.Contains(answer.Reason, "wire version 2") {
 			t.Errorf("a newer sender was told: %v", answer)
 		}
 
@@ -140,7 +141,9 @@ func TestNewerWireVersionIsRefusedByNameOnBothSides(t *testing.T) {
 			}
 		}()
 		_, err = sender.Connect(g.ctx(), sender.Config{
-			Members: []string{socket.LocalAddr().String()}, Identity: g.identity(certs.RoleParticipant, "p"), PacketConn: g.socket(),
+			Members: []string{
+				socket.LocalAddr().String(),
+			}, Identity: g.identity(certs.RoleParticipant, "p"), PacketConn: g.socket(),
 		})
 		wantText(t, err, "answers in wire version 2")
 	})

@@ -29,8 +29,12 @@ func TestRecoveryNeverTakesClusterTimeBack(t *testing.T) {
 
 		// A joiner learns the group's identity before it gets any state.
 		const addr = "127.0.0.1:7002"
-		config := member.Config{Name: "m2", Dir: g.dirOf(1), Identity: g.identity(certs.RoleMember, "m2"), PacketConn: g.net.Listen(addr), Join: true}
-		joiner, err := member.Start(t.Context(), config, func(m *member.Member[string]) member.Application[string] { return &journal{member: m} })
+		config := member.Config{
+			Name: "m2", Dir: g.dirOf(1), Identity: g.identity(certs.RoleMember, "m2"), PacketConn: g.net.Listen(addr),
+			Join: true,
+		}
+		joiner, err := member.Start(t.Context(), config,
+			func(m *member.Member[string]) member.Application[string] { return &journal{member: m} })
 		must(t, err)
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
@@ -39,7 +43,8 @@ func TestRecoveryNeverTakesClusterTimeBack(t *testing.T) {
 			time.Sleep(delay / 4)
 		}
 		must(t, joiner.Close())
-		if _, err := member.Recover[string](t.Context(), config.Dir, addr, new(journal)); err == nil || !strings.Contains(err.Error(), "still joining") {
+		if _, err := member.Recover[string](t.Context(), config.Dir, addr, new(journal)); err == nil ||
+			!strings.Contains(err.Error(), "still joining") {
 			t.Errorf("recovering the joiner: %v", err)
 		}
 		recoverFirst()

@@ -87,7 +87,8 @@ type errorText string
 func (e errorText) Error() string { return string(e) }
 
 func (g *group) firstID() string {
-	_, w, err := g.greet(g.identity(certs.RoleMember, "m2"), &wire.Hello{Purpose: wire.Purpose_PURPOSE_PROBE, From: "m2/1"})
+	_, w, err := g.greet(g.identity(certs.RoleMember, "m2"),
+		&wire.Hello{Purpose: wire.Purpose_PURPOSE_PROBE, From: "m2/1"})
 	must(g.t, err)
 	return w.Member
 }

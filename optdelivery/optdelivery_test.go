@@ -34,7 +34,9 @@ func (r *recorder) TakeBack() bool {
 }
 
 func message(sender byte, seq uint64) Message[string] {
-	return Message[string]{Sender: Sender(sender), Seq: seq, Stamp: time.Duration(seq), Body: fmt.Sprintf("%c%d", sender, seq)}
+	return Message[string]{
+		Sender: Sender(sender), Seq: seq, Stamp: time.Duration(seq), Body: fmt.Sprintf("%c%d", sender, seq),
+	}
 }
 
 func TestDeliveries(t *testing.T) {
@@ -46,7 +48,10 @@ func TestDeliveries(t *testing.T) {
 		{"a gap drops what was held before it", "+a1 +b1 +a3", "a1? b1? < b1? a3?"},
 		{"a dropped message is taken back", "+a1 +a2 -a1 -b1", "a1? a2? < a2?"},
 		{"a handler can stop the guessing", "quiet +a1 =b1 +a2 =a1 loud", "< b1! a1! < a2?"},
-		{"only a forgotten sender's repeat is delivered", "+a1 =a1 +b1 +b2 =b1 =b2 forget +a1 +b2", "a1? a1! b1? b2? b1! b2! a1?"},
+		{
+			"only a forgotten sender's repeat is delivered",
+			"+a1 =a1 +b1 +b2 =b1 =b2 forget +a1 +b2", "a1? a1! b1? b2? b1! b2! a1?",
+		},
 		{"a snapshot releases what it covers", "+a1 +a2 +a3 restore +a2 =a2 =a3", "a1? a2? a3? < a3? a3!"},
 	} {
 		r := new(recorder)

@@ -147,7 +147,8 @@ func (b *Branch) noteInEntries(change func(*entry)) {
 	p := b.participant
 	for _, tx := range b.users {
 		for i := range tx.entries {
-			if e := &tx.entries[i]; e.Nonce == b.id.Nonce || e.tally && e.Participant == p.name && e.Process == p.client.process {
+			if e := &tx.entries[i]; e.Nonce == b.id.Nonce ||
+				e.tally && e.Participant == p.name && e.Process == p.client.process {
 				change(e)
 			}
 		}

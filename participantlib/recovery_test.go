@@ -122,7 +122,8 @@ func TestRecoveryScansUnderLoadDisturbNoLiveTransaction(t *testing.T) {
 		store.mu.Lock()
 		defer store.mu.Unlock()
 		if store.seen < 100 || store.resolved != 0 || len(store.committed) != 8*15 {
-			t.Errorf("scans saw %d branches and finished %d; %d were finished in all", store.seen, store.resolved, len(store.committed))
+			t.Errorf("scans saw %d branches and finished %d; %d were finished in all", store.seen, store.resolved,
+				len(store.committed))
 		}
 	})
 }

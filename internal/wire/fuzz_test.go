@@ -35,7 +35,8 @@ func FuzzReadFrame(f *testing.F) {
 				continue
 			}
 			frame := AppendFrame(nil, m)
-			if err := ReadFrame(bytes.NewReader(frame), twins[i], MaxFrame); err != nil || !bytes.Equal(AppendFrame(nil, twins[i]), frame) {
+			if err := ReadFrame(bytes.NewReader(frame), twins[i], MaxFrame); err != nil ||
+				!bytes.Equal(AppendFrame(nil, twins[i]), frame) {
 				t.Fatalf("%T changed on its second reading: %v", m, err)
 			}
 		}

@@ -64,7 +64,9 @@ func Example() {
 	}
 
 	s := must(sender.Connect(ctx, sender.Config{
-		Members: []string{m.Status().Members[0].Address}, Identity: must(authority.Issue(certs.RoleParticipant, time.Hour, "author")),
+		Members: []string{
+			m.Status().Members[0].Address,
+		}, Identity: must(authority.Issue(certs.RoleParticipant, time.Hour, "author")),
 	}))
 	defer s.Close()
 	for _, word := range []string{"once", "upon"} {

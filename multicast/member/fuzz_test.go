@@ -45,7 +45,15 @@ func checkedReplica(t *testing.T) *replica[string] {
 
 func FuzzLogEntry(f *testing.F) {
 	run := &wire.Run{Sender: 1, First: 1, Stamp: 5, Messages: [][]byte{{1}, {2}}}
-	f.Add(wire.Append(nil, &wire.Entry{Version: wire.Newest, Stamp: 9, Runs: []*wire.Run{run, run, {Sender: 1, First: 9, Floor: 8, Messages: run.Messages}}}))
+	f.Add(
+		wire.Append(
+			nil,
+			&wire.Entry{
+				Version: wire.Newest, Stamp: 9,
+				Runs: []*wire.Run{run, run, {Sender: 1, First: 9, Floor: 8, Messages: run.Messages}},
+			},
+		),
+	)
 	f.Add(wire.Append(nil, &wire.Entry{Version: wire.Newest, Stamp: int64(wire.GapLeap), Gap: true}))
 	f.Add(wire.Append(nil, &wire.Entry{Version: wire.Newest + 1}))
 	f.Fuzz(func(t *testing.T, data []byte) {
@@ -59,7 +67,15 @@ func FuzzLogEntry(f *testing.F) {
 }
 
 func FuzzSnapshotHead(f *testing.F) {
-	f.Add(wire.Append(nil, &wire.SnapshotHead{Version: wire.Newest, Stamp: 9, Index: 4, Senders: []*wire.Progress{{Sender: 2, Seq: 1}, {Sender: 1, Seq: 3, Stamp: 8}}}))
+	f.Add(
+		wire.Append(
+			nil,
+			&wire.SnapshotHead{
+				Version: wire.Newest, Stamp: 9, Index: 4,
+				Senders: []*wire.Progress{{Sender: 2, Seq: 1}, {Sender: 1, Seq: 3, Stamp: 8}},
+			},
+		),
+	)
 	f.Add(wire.Append(nil, &wire.SnapshotHead{Version: wire.Newest + 1}))
 	f.Fuzz(func(t *testing.T, head []byte) {
 		first, second := checkedReplica(t), checkedReplica(t)
@@ -69,7 +85,8 @@ func FuzzSnapshotHead(f *testing.F) {
 		}
 		s, _ := first.Snapshot()
 		err := second.Restore(io.NopCloser(bytes.NewReader(wire.AppendFrame(nil, s.(snapshot).head))))
-		if err != nil || first.index != second.index || first.stamp != second.stamp || !slices.Equal(first.tracker.Snapshot(), second.tracker.Snapshot()) {
+		if err != nil || first.index != second.index || first.stamp != second.stamp ||
+			!slices.Equal(first.tracker.Snapshot(), second.tracker.Snapshot()) {
 			t.Fatalf("the replica changed on its second restore: %v", err)
 		}
 	})

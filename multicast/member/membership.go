@@ -32,7 +32,8 @@ func (m *Member[M]) await(ctx context.Context, start func() raft.Future) error {
 	case <-m.ctx.Done():
 		return errClosed
 	case err := <-result:
-		if errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrLeadershipLost) || errors.Is(err, raft.ErrLeadershipTransferInProgress) {
+		if errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrLeadershipLost) ||
+			errors.Is(err, raft.ErrLeadershipTransferInProgress) {
 			return ErrNotLeader
 		}
 		return err
@@ -71,7 +72,8 @@ func (m *Member[M]) consult(ctx context.Context, check func(Status) error) (Stat
 		if status.Leading {
 			err = check(status)
 		}
-		if err == nil || status.Leader != status.Name || time.Since(began) > 3*transport.PingInterval+m.config.ElectionTimeout ||
+		if err == nil || status.Leader != status.Name ||
+			time.Since(began) > 3*transport.PingInterval+m.config.ElectionTimeout ||
 			!wait.Sleep(ctx, 5*time.Millisecond) {
 			return status, err
 		}
@@ -117,7 +119,8 @@ func (m *Member[M]) AddMember(ctx context.Context, name, addr string) error {
 	}
 	switch {
 	case w.Group != 0 && w.Group != status.Group:
-		return fmt.Errorf("member %s belongs to another cluster, %016x: start it with an empty data directory, to join", name, w.Group)
+		return fmt.Errorf("member %s belongs to another cluster, %016x: start it with an empty data directory, to join",
+			name, w.Group)
 	case listed && old.id != w.Member:
 		return fmt.Errorf("member %s has a new data directory: remove it first, then add it", name)
 	case !listed && w.Group != 0: // its log may be from before a recovery

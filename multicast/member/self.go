@@ -46,7 +46,8 @@ func readBirth(store *raftstore.Store) (*wire.Birth, error) {
 		if used, err := hasLog(store); err != nil || !used {
 			return nil, err
 		}
-		return nil, fmt.Errorf("%w: the data directory has a log or a snapshot, but no record of its member", boltfile.ErrDamaged)
+		return nil, fmt.Errorf("%w: the data directory has a log or a snapshot, but no record of its member",
+			boltfile.ErrDamaged)
 	}
 	birth := new(wire.Birth)
 	if err := birth.UnmarshalVT(raw); err != nil {
@@ -92,7 +93,9 @@ func (s *self) enter(group uint64, founders []*wire.Server) error {
 	if old.Group != 0 {
 		return nil
 	}
-	birth := &wire.Birth{Version: old.Version, Member: old.Member, ResetKey: old.ResetKey, Group: group, Founders: founders}
+	birth := &wire.Birth{
+		Version: old.Version, Member: old.Member, ResetKey: old.ResetKey, Group: group, Founders: founders,
+	}
 	if err := s.store.Save(birthKey, wire.Append(nil, birth)); err != nil {
 		return fmt.Errorf("record the member's cluster: %w", err)
 	}

@@ -51,7 +51,8 @@ func (m *Member[M]) serve(conn *transport.Conn) {
 				err = m.runSession(conn, stream, hello)
 			}
 			if transport.Lasting(err) || errors.Is(err, wire.ErrMalformed) {
-				m.config.Logger.Warn().Stringer("from", conn.RemoteAddr()).Strs("names", conn.Claims.Names).Err(err).Msg("caller refused")
+				m.config.Logger.Warn().Stringer("from", conn.RemoteAddr()).Strs("names", conn.Claims.Names).Err(err).
+					Msg("caller refused")
 			}
 		})
 	}
@@ -65,7 +66,8 @@ func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, 
 		}
 	case wire.Purpose_PURPOSE_PEER, wire.Purpose_PURPOSE_RAFT, wire.Purpose_PURPOSE_PROBE:
 		if claims.Role != certs.RoleMember || !claims.Allows(nameOf(h.From)) {
-			return nil, transport.Refuse(wire.Code_CODE_FORBIDDEN, "only members speak Raft, and this certificate is for %s %q", claims.Role, claims.Names)
+			return nil, transport.Refuse(wire.Code_CODE_FORBIDDEN,
+				"only members speak Raft, and this certificate is for %s %q", claims.Role, claims.Names)
 		}
 		if h.Purpose == wire.Purpose_PURPOSE_PROBE {
 			return m.describe(), nil
@@ -89,7 +91,8 @@ func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, 
 		return nil, transport.Refuse(wire.Code_CODE_NOT_READY, "member %s is not part of a cluster yet", m.config.Name)
 	}
 	if h.Group != group && (h.Group != 0 || h.Purpose != wire.Purpose_PURPOSE_SEND) {
-		return nil, transport.Refuse(wire.Code_CODE_OTHER_GROUP, "member %s belongs to cluster %016x, not %016x", m.config.Name, group, h.Group)
+		return nil, transport.Refuse(wire.Code_CODE_OTHER_GROUP, "member %s belongs to cluster %016x, not %016x",
+			m.config.Name, group, h.Group)
 	}
 	if h.Purpose == wire.Purpose_PURPOSE_PEER {
 		if err := m.self.checkSighting(h.Seen, nameOf(h.From)); err != nil {

@@ -47,14 +47,16 @@ func TestConnectionPastTheLimitIsRefusedByName(t *testing.T) {
 		dial := func(port int) (*sender.Sender, error) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 			defer cancel()
-			return sender.Connect(ctx, sender.Config{Members: []string{addr}, Identity: theirs, PacketConn: n.Listen(fmt.Sprint("127.0.0.2:", port))})
+			return sender.Connect(ctx,
+				sender.Config{Members: []string{addr}, Identity: theirs, PacketConn: n.Listen(fmt.Sprint("127.0.0.2:", port))})
 		}
 
 		m.clients.Add(maxConnections - 1) // stands for thousands of handshakes
 		last, err := dial(1)
 		check(err)
 		began := time.Now()
-		if _, err := dial(2); err == nil || !strings.Contains(err.Error(), "limit of 4096 connections") || time.Since(began) > time.Second {
+		if _, err := dial(2); err == nil || !strings.Contains(err.Error(), "limit of 4096 connections") ||
+			time.Since(began) > time.Second {
 			t.Errorf("after %v: %v", time.Since(began), err)
 		}
 		last.Close()

@@ -156,7 +156,8 @@ func (p *pages) walkElements(ctx context.Context, id uint64, page, first, limit 
 		if i+1 < count {
 			_, next, _ = element(i + 1)
 		}
-		if len(key) == 0 || i == 0 && first != nil && !bytes.Equal(key, first) || next != nil && bytes.Compare(key, next) >= 0 {
+		if len(key) == 0 || i == 0 && first != nil && !bytes.Equal(key, first) ||
+			next != nil && bytes.Compare(key, next) >= 0 {
 			return badPage(id, "has keys out of order")
 		}
 		var err error

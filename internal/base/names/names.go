@@ -17,7 +17,8 @@ func Check(name string) error {
 		ok = ok && (c >= 'a' && c <= 'z' || c >= 'A' && c <= 'Z' || c >= '0' && c <= '9' || c == '-' || c == '_' || c == '.')
 	}
 	if !ok {
-		return fmt.Errorf("name %q is not valid: use 1 to %d ASCII letters, digits, '-', '_' or '.', with no '.' first", name, MaxLength)
+		return fmt.Errorf("name %q is not valid: use 1 to %d ASCII letters, digits, '-', '_' or '.', with no '.' first",
+			name, MaxLength)
 	}
 	return nil
 }

@@ -12,10 +12,19 @@ import (
 // transact takes one transaction with two writers from its votes to "applied".
 func transact(id txn.ID, apply func(*txn.Command)) {
 	for _, b := range twoBranches {
-		apply(&txn.Command{Op: txn.OpVote, Txn: id, Branches: twoBranches, Participant: b.Participant, Store: b.Nonce, Nonce: b.Nonce, Wrote: true, Lends: true})
+		apply(
+			&txn.Command{
+				Op: txn.OpVote, Txn: id, Branches: twoBranches, Participant: b.Participant, Store: b.Nonce, Nonce: b.Nonce,
+				Wrote: true, Lends: true,
+			},
+		)
 	}
 	for _, b := range twoBranches {
-		apply(&txn.Command{Op: txn.OpApplied, Participant: b.Participant, Store: b.Nonce, Refs: []txn.Ref{{Txn: id, Nonce: b.Nonce}}})
+		apply(
+			&txn.Command{
+				Op: txn.OpApplied, Participant: b.Participant, Store: b.Nonce, Refs: []txn.Ref{{Txn: id, Nonce: b.Nonce}},
+			},
+		)
 	}
 }
 

@@ -112,7 +112,8 @@ func FuzzRestore(f *testing.F) {
 			return
 		}
 		now := m.Summary().Now
-		m.Optimistic().Overdue(now+time.Second, Patience{VoteTimeout: time.Second, Connected: func(txn.Process) bool { return false }})
+		m.Optimistic().Overdue(now+time.Second,
+			Patience{VoteTimeout: time.Second, Connected: func(txn.Process) bool { return false }})
 		for _, u := range m.Unfinished(0) {
 			m.Answer(u.ID)
 			m.Apply(now, 1, &txn.Command{Op: txn.OpAbort, Txn: u.ID, Reason: txn.Requested})

@@ -179,7 +179,13 @@ func parseCommand(word string, args []string) (from txn.Process, c *txn.Command)
 		c.Op, c.Txn, c.Reason = txn.OpAbort, parseTxn(args[0]), txn.Requested
 	case "vote":
 		from = txn.Process(args[1][0])
-		c.Op, c.Txn, c.Branches, c.Participant, c.Nonce = txn.OpVote, parseTxn(args[0]), parseList(args[2]), args[1], uint64(from)
+		c.Op, c.Txn, c.Branches, c.Participant, c.Nonce = txn.OpVote, parseTxn(
+			args[0],
+		), parseList(
+			args[2],
+		), args[1], uint64(
+			from,
+		)
 		c.Wrote, c.Lends = !slices.Contains(args, "read"), slices.Contains(args, "lends")
 		if slices.Contains(args, "last") {
 			c.Initiator = 'i'

@@ -79,7 +79,8 @@ func (m *Machine) Snapshot() Snapshot {
 
 func encodeEarly(votes []earlyVote) (out []*wire.EarlyVote) {
 	for _, e := range votes {
-		out = append(out, &wire.EarlyVote{Branch: txn.EncodeBranches([]txn.Branch{e.Branch})[0], Wrote: e.wrote, Lends: e.lends})
+		out = append(out,
+			&wire.EarlyVote{Branch: txn.EncodeBranches([]txn.Branch{e.Branch})[0], Wrote: e.wrote, Lends: e.lends})
 	}
 	return out
 }

@@ -13,7 +13,10 @@ import (
 var (
 	someID   = ID{7: 1, 12: 0x27, 13: 0x10, 27: 1}
 	someList = []Branch{{"bank", 1, 10}, {"shop", 2, 20}}
-	someVote = &Command{Op: OpVote, Txn: someID, Branches: someList, Participant: "shop", Store: 5, Nonce: 2, Wrote: true, Lends: true, Refs: []Ref{{ID{27: 2}, 3}}}
+	someVote = &Command{
+		Op: OpVote, Txn: someID, Branches: someList, Participant: "shop", Store: 5, Nonce: 2, Wrote: true, Lends: true,
+		Refs: []Ref{{ID{27: 2}, 3}},
+	}
 	commands = []*Command{
 		someVote,
 		{Op: OpCommit, Txn: someID, Branches: someList, DryRun: true},

@@ -47,7 +47,8 @@ func TestAPIOnlyGrows(t *testing.T) {
 // goAPI has a line for each thing that a program can rely on.
 func goAPI(t *testing.T) (lines []string) {
 	all := packages(t)
-	imports := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(all[path].Export) })
+	imports := importer.ForCompiler(token.NewFileSet(), "gc",
+		func(path string) (io.ReadCloser, error) { return os.Open(all[path].Export) })
 	for path, listed := range all {
 		if !strings.HasPrefix(path, module) || strings.Contains(path, "/internal/") || listed.Name == "main" {
 			continue
@@ -95,7 +96,8 @@ func (d *describer) text(t types.Type) string {
 	if last := len(params) - 1; s.Variadic() {
 		params[last] = "..." + strings.TrimPrefix(params[last], "[]")
 	}
-	return fmt.Sprintf("func%s(%s) (%s)", d.typeParams(s.TypeParams()), strings.Join(params, ", "), strings.Join(list(s.Results()), ", "))
+	return fmt.Sprintf("func%s(%s) (%s)", d.typeParams(s.TypeParams()), strings.Join(params, ", "),
+		strings.Join(list(s.Results()), ", "))
 }
 
 func (d *describer) typeParams(list *types.TypeParamList) (text string) {
@@ -179,7 +181,8 @@ func wireAPI() (lines []string) {
 				} else if f.Enum() != nil {
 					kind = string(f.Enum().Name())
 				}
-				lines = append(lines, fmt.Sprintf("wire: %s.%s %s %s = %d", f.Parent().Name(), f.Name(), f.Cardinality(), kind, f.Number()))
+				lines = append(lines,
+					fmt.Sprintf("wire: %s.%s %s %s = %d", f.Parent().Name(), f.Name(), f.Cardinality(), kind, f.Number()))
 			}
 		}
 	}

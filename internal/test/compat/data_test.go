@@ -80,9 +80,12 @@ func wantPrepared(t *testing.T, path string, want int) {
 func finish(t *testing.T, dir string, want manifest) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
-	cluster := testcluster.Start(t, testcluster.Options{Members: 1, Net: testnet.New(), Configure: func(_ int, c *commitserver.Config) {
-		c.Dir, c.VoteTimeout = filepath.Join(dir, "m1"), time.Hour
-	}})
+	cluster := testcluster.Start(
+		t,
+		testcluster.Options{Members: 1, Net: testnet.New(), Configure: func(_ int, c *commitserver.Config) {
+			c.Dir, c.VoteTimeout = filepath.Join(dir, "m1"), time.Hour
+		}},
+	)
 	if s := cluster.Servers[0].Stats(); s.Open == 0 || s.Owed == 0 {
 		t.Fatalf("%d transactions are open and %d unapplied; want some of each", s.Open, s.Owed)
 	}
@@ -116,7 +119,8 @@ func finish(t *testing.T, dir string, want manifest) {
 		if !maps.Equal(got, want.Stores[name].Data) || s.Prepared() != 0 {
 			t.Errorf("%s holds %q with %d prepared; want %q with none", name, got, s.Prepared(), want.Stores[name].Data)
 		}
-		must(t, client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error { return extend(ctx, tx, s, "k", "new") }))
+		must(t,
+			client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error { return extend(ctx, tx, s, "k", "new") }))
 	}
 	if s := cluster.Servers[0].Stats(); s.Open != 0 {
 		t.Errorf("%d transactions are still open", s.Open)

@@ -48,9 +48,12 @@ func writeData(t *testing.T, dir string) manifest {
 		return time.Millisecond, from == member && w.deaf.Load() || to == member && w.mute.Load()
 	})
 	snapshotEntries := uint64(4)
-	w.cluster = testcluster.Start(t, testcluster.Options{Members: 1, Net: network, Configure: func(_ int, c *commitserver.Config) {
-		c.Dir, c.VoteTimeout, c.SnapshotEntries = filepath.Join(dir, "m1"), time.Hour, snapshotEntries
-	}})
+	w.cluster = testcluster.Start(
+		t,
+		testcluster.Options{Members: 1, Net: network, Configure: func(_ int, c *commitserver.Config) {
+			c.Dir, c.VoteTimeout, c.SnapshotEntries = filepath.Join(dir, "m1"), time.Hour, snapshotEntries
+		}},
+	)
 	w.leaveWork("early")
 	time.Sleep(10 * time.Second) // an idle leader logs the time each second
 	snapshotEntries = 1 << 20

@@ -22,7 +22,8 @@ type listing struct {
 // packages lists those of the module and all that they link, by path.
 func packages(t *testing.T) map[string]listing {
 	args := []string{"list", "-deps", "-export", "-json=ImportPath,Name,Export,Imports,Deps"}
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if info, ok := debug.ReadBuildInfo(); ok &&
+		slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race") // so that nothing is compiled twice
 	}
 	cmd := exec.CommandContext(t.Context(), "go", append(args, module+"...")...)
@@ -83,9 +84,12 @@ func TestImportsRunDownwardsAsDrawn(t *testing.T) {
 
 func TestApplicationsLinkNeitherRaftNorBoltDB(t *testing.T) {
 	all := packages(t)
-	for _, name := range []string{"participantlib", "participantlib/postgres", "participantlib/mysql", "participantlib/txhttp", "multicast/sender"} {
+	for _, name := range []string{
+		"participantlib", "participantlib/postgres", "participantlib/mysql", "participantlib/txhttp", "multicast/sender",
+	} {
 		deps := all[module+name].Deps
-		if i := slices.IndexFunc(deps, func(d string) bool { return strings.Contains(d, "raft") || strings.Contains(d, "bolt") }); i >= 0 {
+		heavy := func(d string) bool { return strings.Contains(d, "raft") || strings.Contains(d, "bolt") }
+		if i := slices.IndexFunc(deps, heavy); i >= 0 {
 			t.Errorf("%s links %s", name, deps[i])
 		} else if len(deps) == 0 {
 			t.Errorf("%s is not listed", name)

@@ -14,7 +14,9 @@ func TestAppendIsTrimmedToWhatTheSnapshotLeavesOpen(t *testing.T) {
 		12: "after 0: [13], commit 13",
 		20: "after 0: [], commit 13",
 	} {
-		req := &raft.AppendEntriesRequest{PrevLogEntry: 10, LeaderCommitIndex: 30, Entries: []*raft.Log{{Index: 11}, {Index: 12}, {Index: 13}}}
+		req := &raft.AppendEntriesRequest{
+			PrevLogEntry: 10, LeaderCommitIndex: 30, Entries: []*raft.Log{{Index: 11}, {Index: 12}, {Index: 13}},
+		}
 		trimAppend(req, covered)
 		var left []uint64
 		for _, l := range req.Entries {

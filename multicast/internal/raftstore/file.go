@@ -193,7 +193,8 @@ func (f *file) span() (first, last uint64) {
 
 // search needs f.mu or f.writing.
 func (f *file) search(index uint64) (int, bool) {
-	return slices.BinarySearchFunc(f.entries, index, func(e entrySum, index uint64) int { return cmp.Compare(e.index, index) })
+	return slices.BinarySearchFunc(f.entries, index,
+		func(e entrySum, index uint64) int { return cmp.Compare(e.index, index) })
 }
 
 // forget notes that the entries at places i up to j have gone. It needs both locks.

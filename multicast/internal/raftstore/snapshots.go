@@ -45,7 +45,9 @@ func (s *snapshots) check(err error) error {
 	return err
 }
 
-func (s *snapshots) Create(v raft.SnapshotVersion, index, term uint64, c raft.Configuration, configIndex uint64, t raft.Transport) (raft.SnapshotSink, error) {
+func (s *snapshots) Create(
+	v raft.SnapshotVersion, index, term uint64, c raft.Configuration, configIndex uint64, t raft.Transport,
+) (raft.SnapshotSink, error) {
 	file, err := s.FileSnapshotStore.Create(v, index, term, c, configIndex, t)
 	if err != nil {
 		return nil, s.check(err)

@@ -47,7 +47,8 @@ func entry(index uint64) *raft.Log {
 
 func takeSnapshot(t *testing.T, s *Store, index uint64) {
 	_, trans := raft.NewInmemTransport("")
-	sink, err := s.Snapshots.Create(1, index, 2, raft.Configuration{Servers: []raft.Server{{ID: "m1", Address: "here:1"}}}, 1, trans)
+	sink, err := s.Snapshots.Create(1, index, 2,
+		raft.Configuration{Servers: []raft.Server{{ID: "m1", Address: "here:1"}}}, 1, trans)
 	must(t, err)
 	_, err = sink.Write([]byte("the state"))
 	must(t, errors.Join(err, sink.Close()))
@@ -58,7 +59,11 @@ func used(t *testing.T, last uint64) string {
 	dir := scratch(t)
 	s, err := open(t, dir)
 	must(t, err)
-	must(t, errors.Join(s.SetUint64([]byte("CurrentTerm"), 2), s.SetUint64([]byte("LastVoteTerm"), 2), s.Set([]byte("LastVoteCand"), []byte("m2"))))
+	must(
+		t,
+		errors.Join(s.SetUint64([]byte("CurrentTerm"), 2), s.SetUint64([]byte("LastVoteTerm"), 2),
+			s.Set([]byte("LastVoteCand"), []byte("m2"))),
+	)
 	for i := uint64(1); i <= last; i++ {
 		must(t, s.StoreLog(entry(i)))
 		if i == 20 {
@@ -93,7 +98,8 @@ func contents(t *testing.T, dir string) (string, error) {
 		}
 		state, err := io.ReadAll(r)
 		must(t, errors.Join(err, r.Close()))
-		fmt.Fprintln(&all, meta.Version, meta.Index, meta.Term, meta.Size, meta.Configuration, meta.ConfigurationIndex, string(state))
+		fmt.Fprintln(&all, meta.Version, meta.Index, meta.Term, meta.Size, meta.Configuration, meta.ConfigurationIndex,
+			string(state))
 	}
 	for i := max(first, 1); i <= last; i++ {
 		var l raft.Log
@@ -297,7 +303,8 @@ func TestEntriesThatASnapshotMayHaveOverruledAreDropped(t *testing.T) {
 				defer s.Close()
 				first, err := s.FirstIndex()
 				must(t, err)
-				if kept := s.Log.GetLog(3, new(raft.Log)) == nil; first != c.wantFirst || kept != (first == 1) || s.Covered() != 10 {
+				if kept := s.Log.GetLog(3, new(raft.Log)) == nil; first != c.wantFirst || kept != (first == 1) ||
+					s.Covered() != 10 {
 					t.Errorf("the log starts at %d, entry 3 is served: %v, and %d are covered", first, kept, s.Covered())
 				}
 			})

@@ -45,7 +45,8 @@ func readWitness(path string) (digest, error) {
 	}
 	b, _ := boltfile.Unseal([]byte(witnessName), sealed)
 	if len(b) >= 4 && binary.BigEndian.Uint32(b) != version {
-		return digest{}, fmt.Errorf("the directory has format version %d, and this program reads version %d", binary.BigEndian.Uint32(b), version)
+		return digest{}, fmt.Errorf("the directory has format version %d, and this program reads version %d",
+			binary.BigEndian.Uint32(b), version)
 	}
 	if len(b) != 4+3*8 {
 		return digest{}, nil
@@ -59,7 +60,8 @@ func (witness digest) vouch(found digest) error {
 		return fmt.Errorf("%w: the file ends at write %d, and has had %d", boltfile.ErrDamaged, found.write, witness.write)
 	}
 	if found.write == witness.write && found != witness {
-		return fmt.Errorf("%w: the file's %d records do not match its digest of %d", boltfile.ErrDamaged, found.count, witness.count)
+		return fmt.Errorf("%w: the file's %d records do not match its digest of %d", boltfile.ErrDamaged, found.count,
+			witness.count)
 	}
 	return nil
 }
