@@ -28,6 +28,7 @@ func compareCommand() *cobra.Command {
 	f.DurationVar((*time.Duration)(&o.Delay), "delay", 2*time.Millisecond, "one-way delay between any two parties")
 	f.DurationVar((*time.Duration)(&o.ReplicaDelay), "replica-delay", 0,
 		"one-way delay between members (default: --delay)")
+	f.BoolVar(&o.EarlyPrepare, "early-prepare", false, earlyPrepareUsage)
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if o.Delay == 0 {

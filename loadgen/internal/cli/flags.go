@@ -14,6 +14,8 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/settings"
 )
 
+const earlyPrepareUsage = "give each call the hint DoneHere or Last, so that stores prepare early"
+
 // bindSettings adds the flags that all experiments share. The function that it
 // returns gives the parsed settings, not yet completed.
 func bindSettings(f *pflag.FlagSet) func() settings.Settings {
@@ -39,6 +41,7 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	f.IntVar(&s.Size, "size", s.Size, "keys in a ycsb transaction")
 	f.Float64Var(&s.Writes, "writes", s.Writes, "share of those keys that are written")
 	f.BoolVar(&s.Ordered, "ordered", false, "take locks in one global order, so that none deadlock")
+	f.BoolVar(&s.EarlyPrepare, "early-prepare", false, earlyPrepareUsage)
 	f.StringVar(&s.Store, "store", s.Store, strings.Join(settings.Stores, ", "))
 	f.StringArrayVar(&s.PostgresURLs, "postgres", nil,
 		"existing database, as a `URL` postgres://USER@HOST:PORT/DATABASE;\nmay be repeated (default: throwaway servers)")

@@ -33,9 +33,10 @@ const (
 	finiteTimeout = measure.Millis(time.Second)
 )
 
-// Options shape the runs for speed.
+// Options shape the runs for speed. EarlyPrepare holds for all runs.
 type Options struct {
-	Modes               []string // all, if empty
+	Modes               []string // if empty, all that can run with EarlyPrepare
+	EarlyPrepare        bool
 	Clients             int
 	Duration            measure.Millis
 	Delay, ReplicaDelay measure.Millis
@@ -45,19 +46,29 @@ type Options struct {
 type Row struct {
 	Mode string
 	settings.Variant
+	EarlyPrepare                     bool
 	Hotspot, Bank, Kills, Partitions *experiment.Result
 }
 
 // Name returns the row's flags for "loadgen run --mode".
-func (r *Row) Name() string { return r.Mode + r.Flags() }
+func (r *Row) Name() string {
+	s := r.settings()
+	return s.ModeFlags()
+}
+
+func (r *Row) settings() settings.Settings {
+	s := settings.Default()
+	s.Mode, s.Variant, s.EarlyPrepare = r.Mode, r.Variant, r.EarlyPrepare
+	return s
+}
 
 func (r *Row) reference() bool { return slices.Contains(settings.ReferenceModes, r.Mode) }
 
 // rows has tunable-3pc at its two extremes.
-func rows(modes []string) ([]*Row, error) {
+func rows(modes []string, earlyPrepare bool) ([]*Row, error) {
 	all := settings.AllModes
 	if len(modes) == 0 {
-		modes = all
+		modes = slices.DeleteFunc(slices.Clone(all), func(m string) bool { return earlyPrepare && !settings.TakesHints(m) })
 	}
 	var rows []*Row
 	for _, mode := range modes {
@@ -71,7 +82,7 @@ func rows(modes []string) ([]*Row, error) {
 			variants = []settings.Variant{{LogLevel: tunable.Full}, {LogLevel: tunable.NoLog, TxnTimeout: finiteTimeout}}
 		}
 		for _, v := range variants {
-			rows = append(rows, &Row{Mode: mode, Variant: v})
+			rows = append(rows, &Row{Mode: mode, Variant: v, EarlyPrepare: earlyPrepare})
 		}
 	}
 	return rows, nil
@@ -87,8 +98,8 @@ type job struct {
 }
 
 func (r *Row) job(name string, result **experiment.Result) job {
-	s := settings.Default()
-	s.Mode, s.Variant, s.Warmup = r.Mode, r.Variant, measure.Millis(300*time.Millisecond)
+	s := r.settings()
+	s.Warmup = measure.Millis(300 * time.Millisecond)
 	return job{name: name, row: r, settings: s, result: result}
 }
 
@@ -143,7 +154,7 @@ func (r *Row) partitions() job {
 // Run makes all runs, and calls progress, one call at a time, after each. It
 // fails on the first violation, unless that is a reference protocol's under faults.
 func Run(ctx context.Context, o Options, progress func(done, total int, what string)) (_ []*Row, err error) {
-	table, err := rows(o.Modes)
+	table, err := rows(o.Modes, o.EarlyPrepare)
 	if err != nil {
 		return nil, err
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 func TestEachCellComesFromItsOwnRun(t *testing.T) {
-	table, err := rows([]string{"chain", " 3PC "})
+	table, err := rows([]string{"chain", " 3PC "}, false)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -67,6 +67,7 @@ func inheritSocket(int) (*net.UDPConn, error) {
 
 type record struct {
 	Intent   *checker.Txn
+	LastStep *traffic.LastStep
 	Attempt  *traffic.Attempt
 	Said     []checker.Answer
 	Reading  *measure.Reading
@@ -80,9 +81,10 @@ type stream struct {
 	enc *gob.Encoder
 }
 
-func (s *stream) Intent(t checker.Txn)      { s.send(record{Intent: &t}) }
-func (s *stream) Said(a []checker.Answer)   { s.send(record{Said: a}) }
-func (s *stream) Attempt(a traffic.Attempt) { s.send(record{Attempt: &a}) }
+func (s *stream) Intent(t checker.Txn)        { s.send(record{Intent: &t}) }
+func (s *stream) LastStep(l traffic.LastStep) { s.send(record{LastStep: &l}) }
+func (s *stream) Said(a []checker.Answer)     { s.send(record{Said: a}) }
+func (s *stream) Attempt(a traffic.Attempt)   { s.send(record{Attempt: &a}) }
 
 func (s *stream) send(r record) {
 	s.mu.Lock()
@@ -101,6 +103,8 @@ func ReadStream(r io.Reader, sink traffic.Sink, meter *measure.Meter, liveHeap f
 			return
 		case rec.Intent != nil:
 			sink.Intent(*rec.Intent)
+		case rec.LastStep != nil:
+			sink.LastStep(*rec.LastStep)
 		case rec.Attempt != nil:
 			sink.Attempt(*rec.Attempt)
 		case rec.Said != nil:

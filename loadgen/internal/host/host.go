@@ -145,7 +145,7 @@ func (h *Host) Start(a Assignment, _ *None) error {
 		if shared, err = h.connect("initiator"); err != nil {
 			return err
 		}
-		h.runner = &initiator{client: shared, reach: make([]reach, s.Participants)}
+		h.runner = &initiator{client: shared, hints: s.EarlyPrepare, reach: make([]reach, s.Participants)}
 		h.protocol = h.runner
 		for p := range h.runner.reach {
 			if !slices.Contains(a.Participants, p) {

@@ -11,42 +11,63 @@ import (
 )
 
 // reach does a transaction's step at one participant, near or far.
-type reach func(ctx context.Context, tx *participantlib.Tx, ops []workload.Op) (saw []string, err error)
+type reach func(ctx context.Context, a *attempt, step workload.Step, hint participantlib.Hint) (saw []string, err error)
 
 // initiator is optcommit as a traffic.Protocol.
 type initiator struct {
 	client *participantlib.Client
+	hints  bool
 	reach  []reach
 }
 
-func (in *initiator) Run(ctx context.Context, plan workload.Plan, w traffic.Witness) {
-	var last struct {
-		tx    *participantlib.Tx
-		asked bool // for its commit
+// attempt is one try of a transaction.
+type attempt struct {
+	tx      *participantlib.Tx
+	witness traffic.Witness
+	saw     []string
+	asked   bool // for its commit, so that a failure is no longer an abort
+}
+
+// ask notes that the attempt is about to ask for its commit, with some ops still to run.
+func (a *attempt) ask(toRun []workload.Op) {
+	if !a.asked && len(a.saw)+len(toRun) > 0 {
+		a.witness.Committing(a.tx.ID().String(), a.saw)
 	}
+	a.asked = true
+}
+
+// hint is true of any plan, since a plan names no participant twice.
+func (in *initiator) hint(plan workload.Plan, step int) participantlib.Hint {
+	switch {
+	case !in.hints:
+		return participantlib.NoHint
+	case step < len(plan)-1:
+		return participantlib.DoneHere
+	}
+	return participantlib.Last
+}
+
+func (in *initiator) Run(ctx context.Context, plan workload.Plan, w traffic.Witness) {
+	var a attempt
 	err := in.client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
-		if last.tx != nil {
-			w.Ended(aborted(last.tx.Err())) // Run retries nothing else
+		if a.tx != nil {
+			w.Ended(aborted(a.tx.Err())) // Run retries nothing else
 		}
-		last.tx, last.asked = tx, false
-		var saw []string
-		for _, step := range plan {
-			found, err := in.reach[step.Participant](ctx, tx, step.Ops)
+		a = attempt{tx: tx, witness: w}
+		for i, step := range plan {
+			found, err := in.reach[step.Participant](ctx, &a, step, in.hint(plan, i))
 			if err != nil {
 				return err
 			}
-			saw = append(saw, found...)
+			a.saw = append(a.saw, found...)
 		}
-		if len(saw) > 0 {
-			w.Committing(tx.ID().String(), saw)
-		}
-		last.asked = true
+		a.ask(nil)
 		return nil
 	})
 	switch {
 	case err == nil:
 		w.Ended(traffic.Ending{Outcome: checker.Committed})
-	case last.asked && !errors.Is(err, participantlib.ErrAborted):
+	case a.asked && !errors.Is(err, participantlib.ErrAborted) && !errors.Is(a.tx.Err(), participantlib.ErrAborted):
 		w.Ended(traffic.Ending{Outcome: checker.Unknown, Error: err.Error()})
 	default:
 		w.Ended(aborted(err))

@@ -8,6 +8,7 @@ import (
 
 	"github.com/optcommit/optcommit/loadgen/internal/settings"
 	"github.com/optcommit/optcommit/loadgen/internal/store"
+	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
 	"github.com/optcommit/optcommit/locks"
 	"github.com/optcommit/optcommit/participantlib"
@@ -29,12 +30,12 @@ func (h *Host) startParticipant(p int, initiator *participantlib.Client) (err er
 	h.onClose(s.Close)
 	h.stores[p] = s
 
-	g := &Guest{ctx: h.ctx, client: client, store: s}
+	g := &Guest{ctx: h.ctx, client: client, store: s, sink: h.env.Sink}
 	switch initiator {
 	case nil:
 		return listen(socketPath(p), g)
 	case client:
-		h.runner.reach[p] = s.Work
+		h.runner.reach[p] = local(s)
 	default:
 		h.runner.reach[p] = h.remote(g.serve)
 	}
@@ -103,7 +104,8 @@ func (h *Host) Rows(_ None, rows *map[string][]store.Row) error {
 // Request asks a participant in another process to do its step.
 type Request struct {
 	Token string
-	Ops   []workload.Op
+	Step  workload.Step
+	Last  bool // the token has that hint
 }
 
 // Reply answers a [Request]. A failure that dooms the branch is in the receipt.
@@ -118,6 +120,7 @@ type Guest struct {
 	ctx    context.Context
 	client *participantlib.Client
 	store  store.Store
+	sink   traffic.Sink
 }
 
 // Work is the net/rpc form of serve.
@@ -131,29 +134,43 @@ func (g *Guest) serve(ctx context.Context, r Request) (Reply, error) {
 	if err != nil {
 		return Reply{}, err
 	}
-	var reply Reply
-	if reply.Saw, err = g.store.Work(ctx, tx, r.Ops); err != nil {
-		reply.Error = err.Error()
+	saw, failure := g.store.Work(ctx, tx, r.Step.Ops, false)
+	if failure != nil {
+		return Reply{Receipt: tx.Receipt(), Error: failure.Error()}, nil //nolint:nilerr // the receipt must go back
 	}
-	reply.Receipt = tx.Receipt()
-	return reply, nil
+	if r.Last && len(saw) > 0 {
+		g.sink.LastStep(traffic.LastStep{ID: tx.ID().String(), Step: r.Step, Saw: saw})
+	}
+	return Reply{Receipt: tx.SuccessReceipt(), Saw: saw}, nil
+}
+
+// local reaches a store that shares the initiator's client. Commit follows its last
+// step at once, so that needs no hint.
+func local(s store.Store) reach {
+	return func(ctx context.Context, a *attempt, step workload.Step, hint participantlib.Hint) ([]string, error) {
+		return s.Work(ctx, a.tx, step.Ops, hint == participantlib.DoneHere)
+	}
 }
 
 // remote reaches a participant by one delayed round trip, with the token going
 // out and the receipt coming back.
 func (h *Host) remote(call func(context.Context, Request) (Reply, error)) reach {
-	return func(ctx context.Context, tx *participantlib.Tx, ops []workload.Op) ([]string, error) {
-		token, err := tx.Token()
+	return func(ctx context.Context, a *attempt, step workload.Step, hint participantlib.Hint) ([]string, error) {
+		token, err := a.tx.TokenWith(hint)
 		if err != nil {
 			return nil, err
 		}
+		last := hint == participantlib.Last
+		if last {
+			a.ask(step.Ops)
+		}
 		var reply Reply
 		err = h.net.Call(ctx, func() (err error) {
-			reply, err = call(ctx, Request{token, ops})
+			reply, err = call(ctx, Request{token, step, last})
 			return err
 		})
 		if err == nil {
-			err = tx.AddReceipt(reply.Receipt)
+			err = a.tx.AddReceipt(reply.Receipt)
 		}
 		if err == nil && reply.Error != "" {
 			err = errors.New(reply.Error)

@@ -41,6 +41,7 @@ func CSV(w io.Writer, studies []*sweep.Study) error {
 			col("lock_hold_p50_ms", r.LockHold.P50.Float())
 			col("lock_hold_p99_ms", r.LockHold.P99.Float())
 			col("max_stall_ms", r.MaxStall.Float())
+			col("early_prepare", r.EarlyPrepare)
 			if rows == nil {
 				rows = append(rows, header)
 			}

@@ -25,7 +25,7 @@ func Text(w io.Writer, r *experiment.Result) error {
 	if r.Draws() {
 		loop += fmt.Sprintf(", skew %g", r.Skew)
 	}
-	row("run", "%s on %s, mode %s, %d clients, %s, %v, seed %d", r.Name, r.Store, r.Mode+r.Flags(), r.Clients, loop,
+	row("run", "%s on %s, mode %s, %d clients, %s, %v, seed %d", r.Name, r.Store, r.ModeFlags(), r.Clients, loop,
 		time.Duration(r.Measured).Round(100*time.Millisecond), r.Seed)
 	switch {
 	case r.Reference():

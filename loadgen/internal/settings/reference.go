@@ -51,6 +51,17 @@ func (v Variant) Flags() (flags string) {
 	return flags
 }
 
+// ModeFlags returns the mode with the flags that vary it.
+func (s *Settings) ModeFlags() string {
+	if s.EarlyPrepare {
+		return s.Mode + s.Flags() + " --early-prepare"
+	}
+	return s.Mode + s.Flags()
+}
+
+// TakesHints reports whether a mode can run with EarlyPrepare.
+func TakesHints(mode string) bool { return !slices.Contains(ReferenceModes, mode) }
+
 // Reference reports whether the mode is a reference protocol.
 func (s *Settings) Reference() bool { return slices.Contains(ReferenceModes, s.Mode) }
 
@@ -108,6 +119,8 @@ func (s *Settings) completeReference() error {
 		return fmt.Errorf("--log-level %q is not one of none, optimistic, full", s.LogLevel)
 	case !s.Reference():
 		return nil
+	case s.EarlyPrepare && !TakesHints(s.Mode):
+		return fmt.Errorf("--mode %s takes no hints: leave out --early-prepare", s.Mode)
 	case s.Name == "null":
 		return fmt.Errorf("--workload null measures the members, and --mode %s has none", s.Mode)
 	case s.Store != KV:

@@ -46,6 +46,7 @@ const (
 type Settings struct {
 	Mode string `json:"mode"` // chain, or off if no store can lend
 	Variant
+	EarlyPrepare bool `json:"early_prepare"` // calls carry hints
 	workload.Spec
 	Store    string         `json:"store"`
 	Clients  int            `json:"clients"`

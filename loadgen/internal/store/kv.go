@@ -16,12 +16,16 @@ import (
 type KV struct{ *kv.Store }
 
 // Work implements [Store].
-func (s KV) Work(ctx context.Context, tx *participantlib.Tx, ops []workload.Op) ([]string, error) {
+func (s KV) Work(ctx context.Context, tx *participantlib.Tx, ops []workload.Op, done bool) ([]string, error) {
 	b, err := s.Join(ctx, tx)
 	if err != nil {
 		return nil, err
 	}
-	return Apply(ctx, b, tx.ID().String(), ops)
+	saw, err := Apply(ctx, b, tx.ID().String(), ops)
+	if done && err == nil {
+		b.Done()
+	}
+	return saw, err
 }
 
 // Branch is the part of a kv branch that [Apply] uses.

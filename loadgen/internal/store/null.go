@@ -20,8 +20,11 @@ func OpenNull(ctx context.Context, c *participantlib.Client, name string) (Store
 	return null{p, &e.prepared}, err
 }
 
-func (n null) Work(ctx context.Context, tx *participantlib.Tx, _ []workload.Op) ([]string, error) {
-	_, err := n.Join(ctx, tx)
+func (n null) Work(ctx context.Context, tx *participantlib.Tx, _ []workload.Op, done bool) ([]string, error) {
+	work, err := n.Join(ctx, tx)
+	if done && err == nil {
+		work.branch.Done()
+	}
 	return nil, err
 }
 
@@ -33,8 +36,8 @@ type empty struct{ prepared atomic.Int64 }
 
 func (*empty) Label(_ context.Context, proposed string) (string, error) { return proposed, nil }
 
-func (e *empty) Begin(context.Context, *participantlib.Branch) (*nothing, error) {
-	return &nothing{store: e}, nil
+func (e *empty) Begin(_ context.Context, b *participantlib.Branch) (*nothing, error) {
+	return &nothing{store: e, branch: b}, nil
 }
 
 func (*empty) Prepared(context.Context) ([]participantlib.Prepared, error) { return nil, nil }
@@ -47,8 +50,11 @@ func (*empty) Durable(_ context.Context, ids []participantlib.BranchID) ([]parti
 
 type nothing struct {
 	store    *empty
+	branch   *participantlib.Branch
 	prepared bool
 }
+
+func (*nothing) VoteEarly() bool { return true }
 
 func (n *nothing) Prepare(context.Context) (participantlib.Vote, error) {
 	n.prepared = true

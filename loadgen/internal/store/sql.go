@@ -106,7 +106,9 @@ func (d Database) Open(ctx context.Context, c *participantlib.Client) (Store, er
 	return &sqlStore{d, db, adapter, query + share, query + " FOR UPDATE", update}, nil
 }
 
-func (s *sqlStore) Work(ctx context.Context, tx *participantlib.Tx, ops []workload.Op) (saw []string, err error) {
+func (s *sqlStore) Work(
+	ctx context.Context, tx *participantlib.Tx, ops []workload.Op, _ bool,
+) (saw []string, err error) {
 	b, err := s.adapter.Join(ctx, tx)
 	if err != nil {
 		return nil, err

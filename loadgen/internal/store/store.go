@@ -12,8 +12,9 @@ import (
 
 // Store is a registered participant.
 type Store interface {
-	// Work joins tx and runs ops. It returns the writer that each one found.
-	Work(ctx context.Context, tx *participantlib.Tx, ops []workload.Op) (saw []string, err error)
+	// Work joins tx and runs ops. It returns the writer that each one found. With done,
+	// it then says that the transaction has no more work here: see [participantlib.Branch.Done].
+	Work(ctx context.Context, tx *participantlib.Tx, ops []workload.Op, done bool) (saw []string, err error)
 	// Rows returns the committed state, less the keys that were never written.
 	Rows(ctx context.Context) ([]Row, error)
 	// InDoubt counts the prepared branches.

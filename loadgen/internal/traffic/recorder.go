@@ -16,10 +16,12 @@ import (
 type Recorder struct {
 	latency measure.Histogram
 
-	mu       sync.Mutex
-	txns     []checker.Txn
-	said     []checker.Answer
-	open     map[string]int // intents with no ending yet, as indexes of txns
+	mu   sync.Mutex
+	txns []checker.Txn
+	said []checker.Answer
+	open map[string]int // intents with no ending yet, as indexes of txns
+	// strays came before their intents or after their endings, by another process's stream.
+	strays   map[string]LastStep
 	from, to time.Duration
 	tally    Tally
 	byClient []int64
@@ -41,6 +43,7 @@ type Tally struct {
 func NewRecorder(clients int) *Recorder {
 	return &Recorder{
 		open:     map[string]int{},
+		strays:   map[string]LastStep{},
 		byClient: make([]int64, clients),
 		tally:    Tally{Reasons: map[string]int64{}},
 		aborts:   map[string]int64{},
@@ -68,6 +71,17 @@ func (r *Recorder) Intent(t checker.Txn) {
 	defer r.mu.Unlock()
 	r.open[t.ID] = len(r.txns)
 	r.txns = append(r.txns, t)
+}
+
+// LastStep implements [Sink].
+func (r *Recorder) LastStep(s LastStep) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if i, ok := r.open[s.ID]; ok {
+		r.txns[i].Accesses = appendAccesses(r.txns[i].Accesses, s.Step, s.Saw)
+	} else {
+		r.strays[s.ID] = s
+	}
 }
 
 // Attempt implements [Sink].
@@ -177,11 +191,17 @@ func (r *Recorder) Answer(n int, o checker.Outcome) {
 	r.txns[n].Answers = append(r.txns[n].Answers, o)
 }
 
-// Finish returns the tally and the history, once all clients have stopped. An
-// intent whose client died counts as unknown.
+// Finish returns the tally and the history, once all clients and callees have stopped.
+// An intent whose client died counts as unknown.
 func (r *Recorder) Finish() (Tally, []checker.Txn) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	for i, t := range r.txns {
+		if s, ok := r.strays[t.ID]; ok {
+			r.txns[i].Accesses = appendAccesses(t.Accesses, s.Step, s.Saw)
+			delete(r.strays, t.ID)
+		}
+	}
 	t := r.tally
 	t.Reasons = maps.Clone(t.Reasons)
 	t.Unknown += int64(len(r.open))

@@ -28,6 +28,8 @@ type Protocol interface {
 type Witness interface {
 	// Committing must return before an attempt that touched any key asks for
 	// its commit. saw has, for each op of the plan, the writer that it found.
+	// Before a call with the hint Last, which asks for the commit, saw ends short of
+	// that call's step. The callee gives the rest to [Sink.LastStep].
 	Committing(id string, saw []string)
 	// Ended is called once for every attempt, before the next one does any work.
 	Ended(Ending)
@@ -50,9 +52,19 @@ type Attempt struct {
 	Latency time.Duration // since the intended start of the first attempt
 }
 
+// LastStep is what the callee of a call with the hint Last has seen. Only it can
+// record that, since the transaction may commit though the reply is lost.
+type LastStep struct {
+	ID   string
+	Step workload.Step
+	Saw  []string
+}
+
 // Sink takes the records of clients and members. What it has taken must outlive them.
 type Sink interface {
 	Intent(checker.Txn)
+	// LastStep completes an intent. It must return before the callee prepares.
+	LastStep(LastStep)
 	Attempt(Attempt)
 	Said([]checker.Answer)
 }
@@ -86,10 +98,6 @@ func Start(ctx context.Context, l Load, p Protocol, sink Sink, line *network.Lin
 	starting, cs.stop = context.WithCancel(ctx)
 
 	w := workload.New(l.Workload)
-	stores := make([]string, l.Workload.Participants)
-	for i := range stores {
-		stores[i] = workload.StoreName(i)
-	}
 	var arrivals atomic.Int64
 	arrivals.Store(int64(math.Ceil(max(0, measure.Now()-l.Origin).Seconds() * l.Rate)))
 	for number := l.First; number < l.First+l.Count; number++ {
@@ -98,7 +106,7 @@ func Start(ctx context.Context, l Load, p Protocol, sink Sink, line *network.Lin
 			ctx, cancel := context.WithCancel(ctx)
 			defer cancel()
 			rng := rand.New(rand.NewPCG(l.Seed, uint64(number)))
-			c := &client{number: number, sink: sink, stores: stores}
+			c := &client{number: number, sink: sink}
 			for starting.Err() == nil {
 				c.plan = w.Next(number, rng)
 				c.start = measure.Now()
@@ -132,7 +140,6 @@ func (cs *Clients) Drain(ctx context.Context) {
 type client struct {
 	number int
 	sink   Sink
-	stores []string
 
 	plan     workload.Plan
 	intended time.Duration // of the first attempt
@@ -144,13 +151,20 @@ type client struct {
 func (c *client) Committing(id string, saw []string) {
 	t := checker.Txn{ID: id, Start: c.start, Accesses: make([]checker.Access, 0, len(saw))}
 	for _, step := range c.plan {
-		for _, op := range step.Ops {
-			key := checker.Key{Store: c.stores[step.Participant], Name: strconv.Itoa(op.Key)}
-			t.Accesses = append(t.Accesses, checker.Access{Key: key, Saw: saw[len(t.Accesses)], Wrote: op.Write})
+		if len(t.Accesses) < len(saw) {
+			t.Accesses = appendAccesses(t.Accesses, step, saw[len(t.Accesses):])
 		}
 	}
 	c.id = id
 	c.sink.Intent(t)
+}
+
+func appendAccesses(to []checker.Access, step workload.Step, saw []string) []checker.Access {
+	for i, op := range step.Ops {
+		key := checker.Key{Store: workload.StoreName(step.Participant), Name: strconv.Itoa(op.Key)}
+		to = append(to, checker.Access{Key: key, Saw: saw[i], Wrote: op.Write})
+	}
+	return to
 }
 
 func (c *client) Ended(e Ending) {

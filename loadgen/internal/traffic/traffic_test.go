@@ -2,6 +2,7 @@ package traffic
 
 import (
 	"context"
+	"slices"
 	"testing"
 	"time"
 
@@ -48,12 +49,14 @@ func (s slow) Run(_ context.Context, _ workload.Plan, w Witness) {
 type latencies chan time.Duration
 
 func (latencies) Said([]checker.Answer) {}
+func (latencies) LastStep(LastStep)     {}
 func (latencies) Intent(checker.Txn)    {}
 func (l latencies) Attempt(a Attempt)   { l <- a.Latency }
 
 type starts chan time.Duration
 
 func (starts) Said([]checker.Answer) {}
+func (starts) LastStep(LastStep)     {}
 func (starts) Intent(checker.Txn)    {}
 func (s starts) Attempt(a Attempt)   { s <- a.At - a.Latency }
 
@@ -90,6 +93,30 @@ func TestOpenLoopLatencyIncludesTheWaitForAClient(t *testing.T) {
 	for k := range time.Duration(10) {
 		if got, least := <-seen, (5+4*k)*time.Millisecond; got < least {
 			t.Errorf("transaction %d: latency %v, want at least %v", k, got, least)
+		}
+	}
+}
+
+func TestLastStepJoinsItsIntentWheneverItArrives(t *testing.T) {
+	plan := workload.Plan{
+		{Participant: 0, Ops: []workload.Op{{Key: 2, Write: true}}},
+		{Participant: 1, Ops: []workload.Op{{Key: 1}}},
+	}
+	want := []checker.Access{
+		{Key: checker.Key{Store: "store1", Name: "2"}, Saw: "a", Wrote: true},
+		{Key: checker.Key{Store: "store2", Name: "1"}, Saw: "b"},
+	}
+	for turn := range 3 {
+		r := NewRecorder(1)
+		c := &client{sink: r, plan: plan}
+		for _, record := range slices.Insert([]func(){
+			func() { c.Committing("t", []string{"a"}) },
+			func() { c.Ended(Ending{Outcome: checker.Unknown}) },
+		}, turn, func() { r.LastStep(LastStep{"t", plan[1], []string{"b"}}) }) {
+			record()
+		}
+		if _, txns := r.Finish(); len(txns) != 1 || !slices.Equal(txns[0].Accesses, want) {
+			t.Errorf("in turn %d: %+v", turn, txns)
 		}
 	}
 }

@@ -181,4 +181,12 @@ func (w *Workload) plan(ops []Op) Plan {
 }
 
 // StoreName is what histories and reports call a participant.
-func StoreName(participant int) string { return fmt.Sprint("store", participant+1) }
+func StoreName(participant int) string { return storeNames[participant] }
+
+// storeNames are shared by the millions of accesses in a history.
+var storeNames = func() (names [maxParticipants]string) {
+	for i := range names {
+		names[i] = fmt.Sprint("store", i+1)
+	}
+	return names
+}()
