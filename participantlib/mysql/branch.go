@@ -60,3 +60,8 @@ func (b *Branch) PrepareContext(ctx context.Context, query string) (*sql.Stmt, e
 	}
 	return front.PrepareContext(ctx, query)
 }
+
+// Done says that the transaction has no more work in this database, and later statements
+// are refused. The branch does not prepare early, since it could then lose its read
+// locks. See [participantlib.Branch.Done].
+func (b *Branch) Done() { b.work.Done() }

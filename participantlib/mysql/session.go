@@ -120,6 +120,10 @@ func (s *session) Lost(result error) error {
 
 func (s *session) ReadOnly() bool { return s.readOnly }
 
+// KeepsLocks is never true. MariaDB frees shared locks at XA PREPARE, and after a restart
+// locks only the changed rows. Even an UPDATE or a foreign key locks other rows too.
+func (s *session) KeepsLocks() bool { return false }
+
 func (s *session) NeededFor() time.Duration { return 0 }
 
 func (s *session) Prepare(ctx context.Context) error {

@@ -94,3 +94,7 @@ func (b *Branch) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResul
 	})
 	return r
 }
+
+// Done says that the transaction has no more work in this database. Unless the branch
+// is read-only, it may then prepare early. See [participantlib.Branch.Done].
+func (b *Branch) Done() { b.work.Done() }

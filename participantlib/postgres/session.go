@@ -62,6 +62,10 @@ func (s *session) Lost(result error) error {
 
 func (s *session) ReadOnly() bool { return s.readOnly }
 
+// KeepsLocks is false for a read-only branch, which is never prepared. Before the
+// fence, it is not known whether the branch is one.
+func (s *session) KeepsLocks() bool { return s.fenced && !s.readOnly }
+
 // NeededFor covers the empty transaction that Prepare opens, until the server ends it.
 func (s *session) NeededFor() time.Duration {
 	if s.db.multiplexed && s.prepared {

@@ -31,6 +31,8 @@ type Branch interface {
 	Exec(ctx context.Context, query string, args ...any) (int64, error)
 	// QueryRow's Scan returns an error that matches [database/sql.ErrNoRows] if there is none.
 	QueryRow(ctx context.Context, query string, args ...any) Row
+	// Done says that the transaction has no more work in this database.
+	Done()
 }
 
 // Row is one row of a result.
@@ -82,6 +84,8 @@ func (p postgresBranch) QueryRow(ctx context.Context, query string, args ...any)
 	return p.b.QueryRow(ctx, query, args...)
 }
 
+func (p postgresBranch) Done() { p.b.Done() }
+
 type mysqlStore struct{ *mysql.Store }
 
 func (s mysqlStore) Join(ctx context.Context, tx *participantlib.Tx) (Branch, error) {
@@ -105,3 +109,5 @@ func (m mysqlBranch) Exec(ctx context.Context, query string, args ...any) (int64
 func (m mysqlBranch) QueryRow(ctx context.Context, query string, args ...any) Row {
 	return m.b.QueryRowContext(ctx, query, args...)
 }
+
+func (m mysqlBranch) Done() { m.b.Done() }

@@ -147,6 +147,8 @@ func (p plainTx) QueryRow(ctx context.Context, query string, args ...any) sqlurl
 	return p.my.QueryRowContext(ctx, query, args...)
 }
 
+func (plainTx) Done() {}
+
 // side is one of the two ways to run a script. It has a database and a pool of one connection.
 type side struct {
 	*rig

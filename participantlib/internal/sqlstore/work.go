@@ -28,6 +28,9 @@ type Session interface {
 	Prepare(ctx context.Context) error
 	// ReadOnly reports whether Prepare found the transaction to be read-only.
 	ReadOnly() bool
+	// KeepsLocks reports whether the transaction, once prepared, is sure to keep every
+	// lock, even across a restart of the server. It does no I/O, and may overlap Finish.
+	KeepsLocks() bool
 	// NeededFor returns how much longer finishing may depend on this very connection.
 	NeededFor() time.Duration
 	// Finish ends the transaction in whichever state it is, and leaves the
@@ -55,6 +58,17 @@ type Work[S Session] struct {
 	closed     bool          // to the application; never reset
 	running    *Statement[S] // the one that may touch the session, if any
 	savepoints savepoints
+}
+
+// Done says that the transaction has no more work in this branch.
+func (w *Work[S]) Done() { w.branch.Done() }
+
+// VoteEarly implements [participantlib.EarlyVoter]. A deadlock that has an early
+// voter in it ends when the waiter's lock timeout passes.
+func (w *Work[S]) VoteEarly() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return !w.closed && w.running == nil && w.savepoints.failure == nil && w.session.KeepsLocks()
 }
 
 // Prepare implements [participantlib.Work].
