@@ -62,12 +62,17 @@ func take(ctx context.Context, store *kv.Store, tx *participantlib.Tx, place str
 func book(ctx context.Context, client *participantlib.Client, urls ...string) error {
 	caller := &http.Client{Transport: txhttp.Transport(nil)}
 	return client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
-		for _, url := range urls {
+		for i, url := range urls {
 			req, err := http.NewRequestWithContext(txhttp.NewContext(ctx, tx), http.MethodPut, url, nil)
 			if err != nil {
 				return err
 			}
-			resp, err := caller.Do(req)
+			// Each service is called once, so it can prepare as soon as its work is done.
+			hint := participantlib.DoneHere
+			if i == len(urls)-1 {
+				hint = participantlib.Last // if this call succeeds, the trip is booked
+			}
+			resp, err := caller.Do(txhttp.WithHint(req, hint))
 			if err != nil {
 				return err
 			}

@@ -40,6 +40,8 @@ type Options struct {
 //
 // A status of 500 or above, a panic, or a body of more than 16 MiB aborts the
 // transaction. With any other status the work stays, and the initiator decides.
+// Only after a 2xx does Handler act on the caller's hint (see [WithHint]), and then the
+// transaction may commit before the response is sent.
 // A bad token gets 400, a transaction that has already aborted 409, a request at the
 // wrong process 500, and one that could not be passed on 502.
 func Handler(client *participantlib.Client, next http.Handler, o Options) http.Handler {
@@ -57,13 +59,14 @@ func Handler(client *participantlib.Client, next http.Handler, o Options) http.H
 		if tx, err := client.JoinWith(r.Context(), tokens[0], join); err != nil {
 			refuse(w, err)
 		} else {
-			serve(tx, next, w, r)
+			serve(tx, tx.SuccessReceipt, next, w, r)
 		}
 	})
 }
 
 // Middleware is [Handler], but a request that reaches another process than the
-// transaction's earlier ones opens a second branch there, and logs a warning.
+// transaction's earlier ones opens a second branch there, and logs a warning. It
+// ignores hints.
 //
 // Deprecated: The second branch does not see the writes of the first, so an update
 // can be lost behind a load balancer. Use [Handler].
@@ -77,7 +80,7 @@ func Middleware(client *participantlib.Client, next http.Handler) http.Handler {
 		if tx, err := client.Join(r.Context(), tokens[0]); err != nil {
 			refuse(w, err)
 		} else {
-			serve(tx, next, w, r)
+			serve(tx, tx.Receipt, next, w, r)
 		}
 	})
 }
@@ -90,8 +93,8 @@ func refuse(w http.ResponseWriter, err error) {
 	}
 }
 
-// serve runs next as a guest's work, and responds with the receipt.
-func serve(tx *participantlib.Tx, next http.Handler, w http.ResponseWriter, r *http.Request) {
+// serve runs next as a guest's work, and responds with a receipt: onSuccess's, if it succeeds.
+func serve(tx *participantlib.Tx, onSuccess func() string, next http.Handler, w http.ResponseWriter, r *http.Request) {
 	defer tx.Rollback() // unless the receipt has been made
 	inner, done := within(tx, r)
 	defer done()
@@ -109,7 +112,11 @@ func serve(tx *participantlib.Tx, next http.Handler, w http.ResponseWriter, r *h
 	if held.status >= http.StatusInternalServerError {
 		tx.Rollback()
 	}
-	held.send(tx.Receipt())
+	if succeeded(r, held) {
+		held.send(onSuccess())
+	} else {
+		held.send(tx.Receipt())
+	}
 }
 
 // within returns the request that the handler sees. The server and outer handlers know

@@ -1,8 +1,10 @@
 package txhttp
 
 import (
+	"bufio"
 	"fmt"
 	"maps"
+	"net"
 	"net/http"
 	"strings"
 )
@@ -19,6 +21,8 @@ type heldResponse struct {
 	header http.Header // as it was when the status was set
 	body   []byte
 	err    error // if set, body is its text, and takes no more
+
+	hijacked bool // the handler has taken the connection, so status is not what the caller sees
 }
 
 func (h *heldResponse) Header() http.Header { return h.w.Header() }
@@ -52,6 +56,13 @@ func (h *heldResponse) fail(err error) {
 
 // Flush keeps http.ResponseController from flushing the writer underneath.
 func (h *heldResponse) Flush() {}
+
+// Hijack hands the connection over. The caller then gets no receipt.
+func (h *heldResponse) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	conn, buffered, err := http.NewResponseController(h.w).Hijack()
+	h.hijacked = h.hijacked || err == nil
+	return conn, buffered, err
+}
 
 // Unwrap lets http.ResponseController set deadlines.
 func (h *heldResponse) Unwrap() http.ResponseWriter { return h.w }

@@ -2,10 +2,13 @@ package txhttp
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
+
+	"github.com/optcommit/optcommit/participantlib"
 )
 
 // Transport wraps base, or http.DefaultTransport if that is nil. A request with no
@@ -34,7 +37,10 @@ func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	var token string
 	err := checkRedirect(req)
 	if err == nil {
-		token, err = tx.Token()
+		token, err = tx.TokenWith(hintOf(req))
+	}
+	if req.Response != nil && errors.Is(err, participantlib.ErrAfterHint) {
+		err = fmt.Errorf("the last call was redirected: make it to the final URL: %w", err)
 	}
 	if err != nil {
 		if req.Body != nil {

@@ -8,6 +8,9 @@
 // receipt must cover all of a handler's work, so a response within a transaction
 // is sent only when the handler has returned, and cannot be streamed.
 //
+// [WithHint] tells a service that no more work will follow, so that locks are held for
+// less time.
+//
 // Whoever holds a token can join or abort the transaction. Use the transport only
 // for your own services, and put the middleware behind their authentication.
 package txhttp
