@@ -27,8 +27,13 @@ var events = map[string]func(*Machine) Actions{
 		}
 		return 0
 	},
-	"prepare":          func(m *Machine) Actions { return m.Prepare([]txn.Branch{{Nonce: other}, {Nonce: own}}) },
-	"prepare-other":    func(m *Machine) Actions { return m.Prepare([]txn.Branch{{Nonce: other}}) },
+	"prepare":       func(m *Machine) Actions { return m.Prepare([]txn.Branch{{Nonce: other}, {Nonce: own}}) },
+	"prepare-other": func(m *Machine) Actions { return m.Prepare([]txn.Branch{{Nonce: other}}) },
+	"early":         (*Machine).PrepareEarly,
+	"share": func(m *Machine) Actions {
+		m.Share(0) // a tally of 0 must count too
+		return 0
+	},
 	"stored":           func(m *Machine) Actions { return m.Prepared(true, true, true) },
 	"only-read":        func(m *Machine) Actions { return m.Prepared(true, false, false) },
 	"refused":          func(m *Machine) Actions { return m.Prepared(false, false, false) },
@@ -77,6 +82,21 @@ func TestLastEventLeadsTo(t *testing.T) {
 		"prepare only-read opt-commit":           0,
 		"prepare only-read commit finished":      0,
 		"prepare stored commit finished prepare": 0,
+
+		"enter leave early":             StartPrepare,
+		"enter early":                   0,
+		"enter early leave prepare":     StartPrepare,
+		"share early":                   0,
+		"share early prepare":           StartPrepare,
+		"early fail":                    CancelPrepare | RequestAbort,
+		"early stored":                  VoteYes,
+		"early stored prepare":          0,
+		"early stored prepare-other":    0, // only the outcome frees it
+		"early stored fail":             RequestAbort,
+		"early stored opt-commit":       Lend,
+		"early stored opt-commit-other": 0,
+		"early stored commit":           Commit,
+		"early stored commit-other":     Rollback,
 	} {
 		m, got := Machine{Nonce: own}, Actions(0)
 		for event := range strings.FieldsSeq(path) {
@@ -112,6 +132,8 @@ func TestEventsMayComeInAnyOrderAndAnyNumberOfTimes(t *testing.T) {
 				"nothing but an abort request is done twice": now&from.done&^RequestAbort != 0,
 				"a branch commits or rolls back, not both":   to.done&Commit != 0 && to.done&Rollback != 0,
 				"no prepare while work is running":           now&StartPrepare != 0 && from.running > 0,
+				"a shared branch waits for the list":         to.Early && to.shared,
+				"it is early if it prepares without a list":  to.Early != (from.Early || now&StartPrepare != 0 && name == "early"),
 				"a yes vote needs a prepare and no abort":    now&VoteYes != 0 && from.done != StartPrepare,
 				"lending needs a vote and an opt-commit":     now&Lend != 0 && (!voted || name != "opt-commit"),
 				"committing needs a vote and a commit":       now&Commit != 0 && (!voted || name != "commit" && name != "settled"),

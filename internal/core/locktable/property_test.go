@@ -23,6 +23,7 @@ type world struct {
 	txns      []*txn
 	serial    []*txn // in the order in which their work ended
 	seen      map[Kind]int
+	hints     bool // a transaction may prepare in a table once it has no more work there
 }
 
 type op struct {
@@ -39,6 +40,7 @@ type txn struct {
 	next                        int
 	waiting, committed, aborted bool
 	prepared, voted, told       [2]bool
+	early                       [2]bool
 	after                       []int
 }
 
@@ -46,19 +48,20 @@ func TestRandomRunsAreSerializableAndEnd(t *testing.T) {
 	for name, mode := range modes {
 		t.Run(name, func(t *testing.T) {
 			seen := map[Kind]int{}
-			for seed := range uint64(300) {
+			for seed := range uint64(400) {
 				w := &world{
 					T:      t,
 					random: rand.New(rand.NewPCG(seed, 0)),
 					config: Config{Mode: mode, MaxDepth: 1 + int(seed%3)},
 					seen:   seen,
+					hints:  seed%2 == 1,
 				}
 				if w.run(); t.Failed() {
 					t.Fatalf("seed %d:\n%v\n%v", seed, w.tables[0], w.tables[1])
 				}
 			}
 			t.Log(seen)
-			if seen[Wounded] == 0 || (seen[Cascaded] > 0) != (mode != Off) ||
+			if seen[Wounded] == 0 || seen[Challenged] == 0 || (seen[Cascaded] > 0) != (mode != Off) ||
 				(seen[Doomed] > 0) != (mode == Chain || mode == Eager) {
 				t.Errorf("wrong kinds of effect: %v", seen)
 			}
@@ -159,6 +162,7 @@ func (w *world) step(x *txn, n int) {
 	case x.committed:
 		x.told[n] = true
 		w.must(t.Commit(x.id))
+	case w.hints && w.votesEarly(x, n):
 	case x.waiting:
 	case x.next < len(x.ops):
 		w.work(x)
@@ -171,6 +175,22 @@ func (w *world) step(x *txn, n int) {
 	default:
 		x.committed = !slices.ContainsFunc(x.after, func(id int) bool { return !w.txns[id].committed })
 	}
+}
+
+// votesEarly prepares x in table n, if it has work left only in the other, and may.
+func (w *world) votesEarly(x *txn, n int) bool {
+	here := func(o op) bool { return o.table == n }
+	if x.prepared[n] || x.next == len(x.ops) || slices.ContainsFunc(x.ops[x.next:], here) || !w.tables[n].Early(x.id) {
+		return false
+	}
+	for _, o := range x.ops {
+		if here(o) && !slices.ContainsFunc(x.ops, func(p op) bool { return here(p) && p.key == o.key && p.write }) {
+			w.Errorf("%d votes early with a lock that a restart would lose", x.id)
+		}
+	}
+	x.prepared[n], x.early[n] = true, true
+	w.must(w.tables[n].Prepare(x.id))
+	return true
 }
 
 func (w *world) work(x *txn) {
@@ -203,8 +223,14 @@ func (w *world) drain() {
 				x.waiting = false
 			case Contested:
 				w.contested[n] = append(w.contested[n], x.id)
+			case Challenged:
+				if !x.early[n] || !x.voted[n] {
+					w.Errorf("%d is challenged, and has not voted early", x.id)
+				} else if !x.committed { // or else the request comes too late
+					w.abort(x)
+				}
 			case Wounded, Cascaded, Doomed:
-				if e.Kind == Wounded && x.prepared[n] {
+				if e.Kind == Wounded && x.prepared[n] && (!x.early[n] || x.voted[n]) {
 					w.Errorf("%d is wounded after Prepare", x.id)
 				}
 				w.abort(x)

@@ -26,6 +26,7 @@ var modes = map[string]Mode{"off": Off, "hold": Hold, "chain": Chain, "eager": E
 //	put OWNER KEY VALUE    lock, which must be granted at once, and write
 //	recover OWNER ORDER KEY=VALUE...
 //	beware, cancel, wound, prepare, lend, commit, abort OWNER
+//	early OWNER         ask whether it may vote early
 //	show
 func TestScripts(t *testing.T) {
 	paths, err := filepath.Glob("testdata/*.txt")
@@ -106,6 +107,10 @@ func (s *script) run(words []string) (out []string) {
 		s.Cancel(args[0])
 	case "wound":
 		s.Wound(args[0])
+	case "early":
+		if !s.Early(args[0]) {
+			out = append(out, "declined")
+		}
 	case "prepare":
 		err = s.Prepare(args[0])
 	case "lend":

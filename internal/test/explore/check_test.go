@@ -64,11 +64,12 @@ func (w *world) checkSerializable(counted set) {
 		if !counted.has(t) {
 			continue
 		}
-		if len(in.reads) != len(w.plan.txns[t].ops) {
+		reads := in.readsOf(w.group().lists[t], len(w.plan.txns[t].ops))
+		if len(reads) != len(w.plan.txns[t].ops) {
 			violate("atomic: %s committed with part of its work", letter(t))
 		}
 		earlier[t] |= in.follows
-		for i, read := range in.reads {
+		for i, read := range reads {
 			o := w.plan.txns[t].ops[i]
 			final := w.store(o.store).disk.data[o.key]
 			if !strings.HasPrefix(final, read) {

@@ -21,6 +21,11 @@ type initiator struct {
 	list                      []txn.Branch
 	follows                   set // were reported committed before it began
 	calling, submitted, ended bool
+
+	early      set   // the stores that have said that they vote early
+	last       token // once it has left; the initiator then counts as submitted, and presumes nothing
+	abortAsked bool  // only after the last token
+	closings   []closure
 }
 
 func (c *clients) moves() (all []*message) {
@@ -40,10 +45,14 @@ func (c *clients) faults() (all []*message) {
 			all = append(all, &message{kind: die, to: process(clientsNode, t), txn: t})
 		}
 		if n := len(in.reads); c.plan.large && n > 0 {
-			op := c.plan.txns[t].ops[n-1]
-			all = append(all, &message{kind: lateCall, to: process(firstStore+op.store, 0), txn: t, op: op},
+			op, again := c.plan.txns[t].ops[n-1], token{hint: c.plan.txns[t].hintFor(n - 1)}
+			if again.hint == lastHint {
+				again = in.last
+			}
+			all = append(all, &message{kind: lateCall, to: process(firstStore+op.store, 0), txn: t, op: op, token: again},
 				&message{kind: lostTry, to: process(firstStore+op.store, 0), txn: t})
 		}
+		all = append(all, c.faultsAfterLast(t)...)
 	}
 	return all
 }
@@ -61,7 +70,10 @@ func (c *clients) handle(m *message, out *outbox) {
 	}
 	t := int(m.to % 100)
 	in := &c.txns[t]
-	if in.ended {
+	if m.kind == closing {
+		in.closings = append(slices.Clip(in.closings), closure{nonceText(m.token.list), m.value})
+		return
+	} else if in.ended {
 		return
 	}
 	switch m.kind {
@@ -76,12 +88,17 @@ func (c *clients) handle(m *message, out *outbox) {
 				request.nonce = b.Nonce
 			}
 		}
-		in.calling = true
+		in.calling, request.token = true, c.tokenFor(t)
+		if request.token.hint == lastHint && c.plan.txns[t].delayed {
+			request.kind = lateCall
+		}
 		out.send(request)
 	case receipt:
 		c.receipt(t, m, out)
 	case notice:
 		c.hear(t, m.notice.Answer)
+	case giveUp:
+		c.askForAbort(t, out)
 	case die:
 		if !in.submitted {
 			*in = initiator{}
@@ -94,7 +111,10 @@ func (c *clients) handle(m *message, out *outbox) {
 
 func (c *clients) receipt(t int, m *message, out *outbox) {
 	in, p, id := &c.txns[t], c.plan.txns[t], c.plan.id(t)
-	if m.failed {
+	if in.last.hint != noHint && (m.failed || p.replyLost || in.abortAsked) {
+		c.askForAbort(t, out)
+		return
+	} else if m.failed {
 		out.multicast(m.to, txn.Command{Op: txn.OpAbort, Txn: id, Reason: anyReason, Branches: in.list})
 		c.hear(t, txn.Answer{Verdict: txn.Aborted})
 		return
@@ -107,11 +127,21 @@ func (c *clients) receipt(t int, m *message, out *outbox) {
 	} else {
 		in.list = append(in.list, entry)
 	}
+	if m.acted == doneHint {
+		in.early.add(p.ops[len(in.reads)].store)
+	}
 	in.calling, in.reads = false, append(slices.Clip(in.reads), m.value)
 	if in.submitted = len(in.reads) == len(p.ops); !in.submitted {
 		return
 	}
-	if !p.direct {
+	if m.acted == lastHint {
+		if p.dryRun { // too late for that
+			c.askForAbort(t, out)
+		}
+		return
+	}
+	// With direct prepares only a vote carries the list, and an early voter casts no other.
+	if !p.direct || !slices.ContainsFunc(in.list, in.early.lacks) {
 		out.multicast(m.to, txn.Command{Op: txn.OpCommit, Txn: id, Branches: in.list, DryRun: p.dryRun})
 		return
 	}

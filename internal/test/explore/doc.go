@@ -16,6 +16,9 @@
 // Time stands still while anything else can happen, unless a fault says
 // otherwise. A run ends when the group has forgotten everything.
 //
+// Half of the random runs, and some small cases, give hints: branches vote early, and
+// the callee of a last call closes the list. That call may be repeated, or lose its reply.
+//
 // # Checks
 //
 // A write appends its transaction's letter to the value that it read, so a value

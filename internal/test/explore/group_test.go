@@ -25,7 +25,8 @@ type group struct {
 	backlog  []entry
 
 	committed, aborted set
-	optCommitted       set // by this leader, and not yet decided
+	optCommitted       set             // by this leader, and not yet decided
+	lists              [maxTxns]string // of the commits that have a last call; see nonceText
 
 	image      []byte // stands for both machines once frozen
 	unfinished int
@@ -246,7 +247,13 @@ func (g *group) witness(t int, a txn.Answer) {
 	case txn.OptCommitted:
 		g.optCommitted.add(t)
 	case txn.Committed:
-		g.committed.add(t)
+		if g.committed.add(t); g.plan.txns[t].last {
+			list := fmt.Sprint(a.Nonces)
+			if g.lists[t] != "" && g.lists[t] != list {
+				violate("atomic: %s committed for %s and for %s", letter(t), g.lists[t], list)
+			}
+			g.lists[t] = list
+		}
 	case txn.Aborted:
 		g.aborted.add(t)
 	case txn.Forgotten:
@@ -271,7 +278,7 @@ func (g *group) freeze() string {
 	g.image, g.decided, g.ahead = snapshot(g.decided), nil, nil
 	var b strings.Builder
 	b.Write(g.image)
-	fmt.Fprintln(&b, int64(g.clock), int64(g.since), g.gone, g.committed, g.aborted, g.cutOff, g.optCommitted)
+	fmt.Fprintln(&b, int64(g.clock), int64(g.since), g.gone, g.committed, g.aborted, g.cutOff, g.optCommitted, g.lists)
 	for _, e := range g.queue {
 		if fmt.Fprint(&b, " ", int64(e.stamp)); e.message != nil {
 			fmt.Fprint(&b, ":", e.hash)

@@ -24,6 +24,8 @@ const (
 	receipt kind = "receipt"
 	query   kind = "query"
 	gone    kind = "process gone"
+	// Not a message of the product: it tells the checks what a callee that closes the list has read.
+	closing kind = "callee closes the list"
 
 	// A node does these by itself.
 	proceed    kind = "proceed"
@@ -34,6 +36,7 @@ const (
 	poll       kind = "poll"
 	tick       kind = "time passes"
 	revive     kind = "power returns"
+	upgrade    kind = "hears of the switch"
 
 	// Faults. So is a tick while there is something else to do.
 	cutOff   kind = "leader is cut off"
@@ -42,6 +45,7 @@ const (
 	restart  kind = "power blinks"
 	outage   kind = "power fails for long"
 	die      kind = "initiator dies"
+	giveUp   kind = "initiator gives up after its last call"
 )
 
 // A process's hundreds are its node. The rest is a store's life, or an
@@ -70,6 +74,8 @@ type message struct {
 	value   string
 	failed  bool
 	at      time.Duration
+	token   token // of a call
+	acted   hint  // of a receipt: what the callee has acted on
 
 	hash uint64 // set by the search
 }
@@ -77,7 +83,7 @@ type message struct {
 func (m *message) node() int { return int(m.to / 100) }
 
 func (m *message) instant() bool {
-	return m.kind == call || m.kind == receipt || m.kind == query || m.kind == gone
+	return m.kind == call || m.kind == receipt || m.kind == query || m.kind == gone || m.kind == closing
 }
 
 // String has all that a node acts on, so it serves as a fingerprint.
@@ -89,20 +95,23 @@ func (m *message) String() string {
 		if c.AboutTxn() {
 			s += " " + letter(index(c.Txn))
 		}
-		return s + fmt.Sprintf(" %v from %d %v nonce=%d wrote=%t lends=%t dry=%t refs=%v %v",
-			c.Op, m.from, c.Branches, c.Nonce, c.Wrote, c.Lends, c.DryRun, noncesOf(c.Refs), c.Reason)
+		return s + fmt.Sprintf(" %v from %d %v nonce=%d wrote=%t lends=%t dry=%t refs=%v %v for %d",
+			c.Op, m.from, c.Branches, c.Nonce, c.Wrote, c.Lends, c.DryRun, noncesOf(c.Refs), c.Reason, c.Initiator)
 	case notice:
 		n := m.notice
 		return s + fmt.Sprintf(" %s %v %v prepare=%v dry=%t declined=%t",
 			letter(index(n.Txn)), n.Verdict, n.Nonces, n.Prepare, n.DryRun, n.Reason == txn.Declined)
 	case owed, query:
 		return s + fmt.Sprintf(" from %d %v", m.from, noncesOf(m.refs))
-	case proceed, die, lostTry:
+	case proceed, die, lostTry, giveUp:
 		return s + " " + letter(m.txn)
 	case call, lateCall:
-		return s + fmt.Sprintf(" %s %+v nonce=%d", letter(m.txn), m.op, m.nonce)
+		return s + fmt.Sprintf(" %s %+v nonce=%d %+v", letter(m.txn), m.op, m.nonce, m.token)
+	case closing:
+		return s + fmt.Sprintf(" %s %v read=%q", letter(m.txn), m.token.list, m.value)
 	case receipt:
-		return s + fmt.Sprintf(" %s from %d nonce=%d read=%q failed=%t", letter(m.txn), m.from, m.nonce, m.value, m.failed)
+		return s + fmt.Sprintf(" %s from %d nonce=%d read=%q failed=%t acted=%q",
+			letter(m.txn), m.from, m.nonce, m.value, m.failed, m.acted)
 	default:
 		return s + fmt.Sprint(" ", m.from, m.nonce, m.at)
 	}
@@ -119,7 +128,10 @@ func noncesOf(refs []txn.Ref) (nonces []uint64) {
 type outbox struct {
 	messages []*message
 	cascades int // borrowers that a lender took with it
+	sights   []sight
 }
+
+func (o *outbox) saw(s sight) { o.sights = append(o.sights, s) }
 
 func (o *outbox) send(m message) { o.messages = append(o.messages, &m) }
 

@@ -30,6 +30,7 @@ type plan struct {
 	maxRetained int
 	instants    []time.Duration // at which the clock stops; by the last, all is forgotten
 	large       bool            // adds a follower, late calls, long outages and noticing dead processes
+	upgrading   bool            // a store ignores hints until it has heard of the switch to version 2
 }
 
 type txnPlan struct {
@@ -37,6 +38,7 @@ type txnPlan struct {
 	deadline time.Duration
 	dryRun   bool
 	direct   bool // the initiator sends the prepares, as to branches in its own process
+	hints
 }
 
 // op reads a key, and may append to it.

@@ -16,6 +16,7 @@ var (
 	seeds   = flag.Uint64("seeds", 2000, "how many random runs to make")
 	from    = flag.Uint64("from", 1, "the first of their seeds")
 	oneSeed = flag.Uint64("seed", 0, "make only this random run, and print its steps")
+	allHint = flag.Bool("hints", false, "give hints in every random run, not only in those with odd seeds")
 )
 
 const maxSteps = 20_000 // far more than a run that ends takes
@@ -70,12 +71,16 @@ type run struct {
 	pace   map[kind]int
 	slow   int // a node, or none
 	faults int
+	sights []sight
 }
 
 func newRun(seed uint64, trace *strings.Builder) *run {
 	r := &run{rng: rand.New(rand.NewPCG(seed, 0)), trace: trace, pace: map[kind]int{}}
 	_, mode := kindOfRun(seed)
 	p := randomPlan(r.rng, mode)
+	if *allHint || seed%2 == 1 {
+		addHints(p, r.rng)
+	}
 	r.log(p.stores, p.txns)
 	r.world = newWorld(
 		p,
@@ -84,7 +89,7 @@ func newRun(seed uint64, trace *strings.Builder) *run {
 			r.log(m)
 			out := new(outbox)
 			c.handle(m, out)
-			c.own = c.moves()
+			c.own, r.sights = c.moves(), append(r.sights, out.sights...)
 			return c, out
 		},
 	)
@@ -93,6 +98,7 @@ func newRun(seed uint64, trace *strings.Builder) *run {
 	} {
 		r.pace[k] = 8 << r.rng.IntN(5)
 	}
+	r.pace[upgrade] = 8
 	r.slow, r.faults = r.rng.IntN(2*len(r.nodes)), r.rng.IntN(16)
 	return r
 }
@@ -204,14 +210,22 @@ func TestRandomRunsKeepThePromises(t *testing.T) {
 		return
 	}
 	cascades, commits, aborts := map[string]int{}, 0, 0
+	sights := map[sight]int{}
 	for seed := *from; seed < *from+*seeds; seed++ {
 		r := newRun(seed, nil)
 		if v := catch(r.play); v != "" {
-			t.Fatalf("violation: %s\nto see the steps: go test ./internal/test/explore -run Random -seed %d", v, seed)
+			t.Fatalf("violation: %s\nto see the steps: go test ./internal/test/explore -run Random -seed %d -hints=%t",
+				v, seed, *allHint)
 		}
 		name, _ := kindOfRun(seed)
 		cascades[name] += r.cascades
+		for _, s := range r.sights {
+			sights[s]++
+		}
 		for i := range r.plan.txns {
+			if r.group().committed.has(i) && r.clients().txns[i].abortAsked {
+				sights[sawCommitDespite]++
+			}
 			if r.group().committed.has(i) {
 				commits++
 			} else {
@@ -223,6 +237,11 @@ func TestRandomRunsKeepThePromises(t *testing.T) {
 	for name, n := range cascades {
 		if (n == 0) != (name == "off") {
 			t.Errorf("%d cascading aborts in mode %s", n, name)
+		}
+	}
+	for _, s := range allSights {
+		if t.Logf("%s: %d", s, sights[s]); sights[s] == 0 {
+			t.Error("that is too seldom for the runs to mean much")
 		}
 	}
 	if commits < aborts/2 {

@@ -12,7 +12,9 @@ import (
 // crash loses all that was not synced. Commands already sent may still arrive.
 func (s *store) crash(out *outbox) {
 	for _, w := range s.branches {
-		s.reply(w, "", true, out)
+		if s.reply(w, "", true, out); w.Early && s.disk.has(w.Nonce) {
+			out.saw(sawEarlyCrash)
+		}
 	}
 	if s.plan.large {
 		out.send(message{kind: gone, from: s.process(), to: leader})
@@ -24,6 +26,7 @@ func (s *store) crash(out *outbox) {
 func (s *store) recover(out *outbox) {
 	s.down = false
 	s.life++
+	s.repeated = 0
 	for _, r := range s.disk.records {
 		must(s.table.Recover(r.nonce, r.order, r.writes))
 		s.add(&work{Machine: branch.Machine{Nonce: r.nonce, State: branch.Voted}, recovered: true})
@@ -31,8 +34,8 @@ func (s *store) recover(out *outbox) {
 	}
 }
 
-func (s *store) resolve(w *work, commit bool) {
-	if s.finish(w, commit); commit {
+func (s *store) resolve(w *work, commit bool, out *outbox) {
+	if s.finish(w, commit, out); commit {
 		s.acknowledge(w.Nonce)
 	}
 }

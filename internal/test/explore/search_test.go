@@ -133,7 +133,8 @@ func (w *world) timeless(m *message, faults uint8) bool {
 func (s *search) futile(w *world, m *message) bool {
 	g := w.group()
 	return s.reduce && g.cutOff && m.kind == command &&
-		(m.command.Op != txn.OpVote && m.command.Op != txn.OpCommit || (g.committed | g.aborted).has(index(m.command.Txn)))
+		(!slices.Contains([]txn.Op{txn.OpVote, txn.OpEarlyVote, txn.OpCommit}, m.command.Op) ||
+			(g.committed | g.aborted).has(index(m.command.Txn)))
 }
 
 // try takes one step from w, and searches on from there.
@@ -258,19 +259,27 @@ func TestEveryInterleavingKeepsThePromises(t *testing.T) {
 	type variant struct {
 		name   string
 		second []op
+		hints  hints // of both transactions
 	}
-	faults, variants := uint8(1), []variant{{"a second writer at one store", []op{{0, 0, true}}}}
+	both := hints{doneHere: true, last: true}
+	faults, variants := uint8(1), []variant{
+		{"a second writer at one store", []op{{0, 0, true}}, hints{}},
+		{"a second writer at one store, with hints", []op{{0, 0, true}}, both},
+	}
 	if *full {
 		faults, variants = 2, []variant{
-			{"writers in opposite orders", []op{{1, 0, true}, {0, 0, true}}},
-			{"a reader at one store", []op{{0, 0, false}}},
-			{"a reader at both stores", []op{{0, 0, false}, {1, 0, false}}},
+			{"writers in opposite orders", []op{{1, 0, true}, {0, 0, true}}, hints{}},
+			{"writers in opposite orders, with hints", []op{{1, 0, true}, {0, 0, true}}, both},
+			{"a reader at one store", []op{{0, 0, false}}, hints{}},
+			{"a reader at both stores", []op{{0, 0, false}, {1, 0, false}}, hints{}},
 		}
 	}
 	for _, c := range variants {
 		for _, m := range modes {
 			t.Run(c.name+"/"+m.name, func(t *testing.T) {
-				s := searchAll(t, smallCase(m.mode, c.second...), faults, true)
+				p := smallCase(m.mode, c.second...)
+				p.txns[0].hints, p.txns[1].hints = c.hints, c.hints
+				s := searchAll(t, p, faults, true)
 				t.Logf(
 					"%d faults: %d states (%d of nodes), %d endings, %d steps with a cascading abort",
 					faults,

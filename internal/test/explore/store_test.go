@@ -17,6 +17,8 @@ type store struct {
 	plan        *plan
 	index, life int
 	down        bool
+	upgraded    bool // it has heard that version 2 is in force
+	repeated    set  // hinted transactions that have had their late call in this life, and so used its nonce
 
 	table        *locktable.Table[uint64]
 	branches     []*work // by nonce
@@ -50,11 +52,13 @@ type work struct {
 	dryRun                    bool
 	after                     []uint64
 	syncing, contested, ended bool
-	recovered                 bool
+	recovered, challenged     bool
+	token                     token       // of the visit that is running
+	closedFor                 txn.Process // the initiator, if this store has closed the list
 }
 
 func newStore(p *plan, index int) *store {
-	return &store{plan: p, index: index, table: locktable.New[uint64](p.stores[index])}
+	return &store{plan: p, index: index, upgraded: !p.upgrading, table: locktable.New[uint64](p.stores[index])}
 }
 
 func (s *store) process() txn.Process { return process(firstStore+s.index, s.life) }
@@ -82,8 +86,11 @@ func (s *store) moves() (all []*message) {
 	if s.dirty {
 		all = append(all, &message{kind: syncDisk, to: s.process()})
 	}
+	if !s.upgraded && !s.down {
+		all = append(all, &message{kind: upgrade, to: s.process()})
+	}
 	for _, w := range s.branches {
-		if w.contested && w.State == branch.Working {
+		if w.contested && (w.State == branch.Working || w.Early) {
 			all = append(all, &message{kind: wound, to: s.process(), nonce: w.Nonce})
 		}
 	}
@@ -125,9 +132,11 @@ func (s *store) handle(m *message, out *outbox) {
 			if w := s.find(ref.Nonce); w == nil {
 				s.acknowledge(ref.Nonce)
 			} else if w.recovered {
-				s.resolve(w, true)
+				s.resolve(w, true, out)
 			}
 		}
+	case m.kind == upgrade:
+		s.upgraded = true
 	case m.kind == wound:
 		s.find(m.nonce).contested = false
 		s.table.Wound(m.nonce)
@@ -164,7 +173,11 @@ func (s *store) nonce(t int) uint64 { return uint64(1000*(t+1) + 100*s.index + 2
 func (s *store) call(m *message, out *outbox) {
 	nonce := s.nonce(m.txn)
 	if m.kind == lateCall {
-		nonce++
+		if nonce++; s.repeated.has(m.txn) {
+			return
+		} else if s.plan.txns[m.txn].hints != (hints{}) {
+			s.repeated.add(m.txn)
+		}
 	}
 	w := s.find(nonce)
 	if w == nil {
@@ -181,13 +194,15 @@ func (s *store) call(m *message, out *outbox) {
 	} else if w.late {
 		return
 	} else {
-		w.share = nonce << shareShift
+		if w.share = nonce << shareShift; m.token.hint == lastHint {
+			w.share <<= 10 // a callee lists it beside the sum of the others
+		}
 		w.Share(w.share)
 	}
 	if !w.Enter() {
 		violate("branch %d was closed before its work was over", nonce)
 	}
-	w.op, w.calling = m.op, true
+	w.op, w.calling, w.token = m.op, true, m.token
 	if granted, err := s.table.Acquire(nonce, keyName(m.op.key), m.op.write); err != nil {
 		s.act(w, w.Fail(), out)
 	} else if granted {
@@ -217,11 +232,15 @@ func (s *store) reply(w *work, read string, failed bool, out *outbox) {
 		return
 	}
 	w.Leave()
-	w.calling, w.op = false, op{}
+	given, acted := w.token, noHint
+	w.calling, w.op, w.token = false, op{}, token{}
+	if !failed {
+		acted = s.actOnHint(w, given, read, out)
+	}
 	if t := txnOf(w.Nonce); !w.late {
 		out.send(message{
 			kind: receipt, from: s.process(), to: process(clientsNode, t), txn: t,
-			nonce: cmp.Or(w.share, w.Nonce), value: read, failed: failed,
+			nonce: cmp.Or(w.share, w.Nonce), value: read, failed: failed, acted: acted,
 		})
 	}
 }
@@ -247,7 +266,7 @@ func (s *store) hear(t int, a txn.Answer, out *outbox) {
 		if !w.recovered {
 			s.act(w, w.Hear(a), out)
 		} else if commit, known := branch.Fate(a, w.Nonce); known {
-			s.resolve(w, commit)
+			s.resolve(w, commit, out)
 		}
 	}
 }
@@ -275,6 +294,9 @@ func (s *store) act(w *work, actions branch.Actions, out *outbox) {
 			Op: txn.OpVote, Txn: id, Branches: w.list, DryRun: w.dryRun, Participant: storeName(s.index),
 			Store: uint64(s.index), Nonce: w.Nonce, Wrote: s.memory.has(w.Nonce), Lends: s.lends(),
 		}
+		if vote.Initiator = w.closedFor; w.Early {
+			vote.Op = txn.OpEarlyVote
+		}
 		for _, lender := range w.after {
 			vote.Refs = append(vote.Refs, s.plan.ref(lender))
 		}
@@ -288,7 +310,9 @@ func (s *store) act(w *work, actions branch.Actions, out *outbox) {
 		}
 	}
 	if actions&branch.RequestAbort != 0 {
-		out.multicast(s.process(), txn.Command{Op: txn.OpAbort, Txn: id, Reason: anyReason, Branches: w.list})
+		out.multicast(s.process(), txn.Command{
+			Op: txn.OpAbort, Txn: id, Reason: anyReason, Branches: w.list, Initiator: w.closedFor,
+		})
 	}
 	if actions&branch.CancelPrepare != 0 {
 		s.prepared(w, false, out)
@@ -298,7 +322,7 @@ func (s *store) act(w *work, actions branch.Actions, out *outbox) {
 	}
 	if actions&(branch.Commit|branch.Rollback) != 0 {
 		s.reply(w, "", true, out)
-		s.finish(w, actions&branch.Commit != 0)
+		s.finish(w, actions&branch.Commit != 0, out)
 		s.act(w, w.Finished(), out)
 	}
 	if actions&branch.Acknowledge != 0 {
@@ -306,9 +330,14 @@ func (s *store) act(w *work, actions branch.Actions, out *outbox) {
 	}
 }
 
-func (s *store) finish(w *work, commit bool) {
+func (s *store) finish(w *work, commit bool, out *outbox) {
 	if commit && w.unreceipted {
 		violate("atomic: branch %d commits the work of a call whose receipt was not added", w.Nonce)
+	}
+	if commit && w.Early {
+		out.saw(sawEarlyCommit)
+	} else if commit && w.late {
+		out.saw(sawRepeatCommit)
 	}
 	if w.ended = true; commit {
 		must(s.table.Commit(w.Nonce))
@@ -338,6 +367,10 @@ func (s *store) drain(out *outbox) {
 		case e.Kind == locktable.MayVote:
 			w.after, w.syncing, s.dirty = e.After, true, true
 			s.memory.records = append(slices.Clip(s.memory.records), record{e.Owner, e.Order, e.Writes})
+		case e.Kind == locktable.Challenged:
+			w.challenged = true
+			out.saw(sawChallenge)
+			s.act(w, w.Fail(), out)
 		default: // wounded, cascaded or doomed
 			if e.Kind != locktable.Wounded {
 				out.cascades++
@@ -360,7 +393,7 @@ func (s *store) apply(nonce uint64, writes []locktable.Write) {
 
 func (s *store) freeze() string {
 	var b strings.Builder
-	fmt.Fprintln(&b, s.process(), s.down, s.dirty, s.unacked, s.table)
+	fmt.Fprintln(&b, s.process(), s.down, s.upgraded, s.repeated, s.dirty, s.unacked, s.table)
 	fmt.Fprintf(&b, "%q %v %q %v", s.memory.data, s.memory.records, s.disk.data, s.disk.records)
 	for _, w := range s.branches {
 		fmt.Fprintln(&b, *w)
