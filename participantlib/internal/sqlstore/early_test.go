@@ -3,6 +3,7 @@
 package sqlstore_test
 
 import (
+	"context"
 	"errors"
 	"testing"
 	"time"
@@ -124,7 +125,7 @@ func TestStatementAfterDoneIsRefused(t *testing.T) {
 	})
 }
 
-// An early vote would let the transaction commit although the branch's locks were lost.
+// At the end of the transaction, the branch must check that it still has its locks.
 func TestReadOnlyBranchDoesNotVoteEarly(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, dbtest.Database(t, dbserver.Postgres))
@@ -139,6 +140,11 @@ func TestReadOnlyBranchDoesNotVoteEarly(t *testing.T) {
 		time.Sleep(earlyTime)
 		r.exec(`SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
 			WHERE datname = current_database() AND state = 'idle in transaction'`)
-		wantAbort(t, tx.Commit(r.ctx), "commit after the session was lost, following "+last)
+		ctx, cancel := context.WithTimeout(r.ctx, 30*time.Second)
+		err = tx.Commit(ctx)
+		cancel()
+		if abort, ok := errors.AsType[*participantlib.AbortError](err); !ok || abort.Reason != participantlib.ReasonRefused {
+			t.Fatalf("%s, and then the session was lost: got %v, want a no vote", last, err)
+		}
 	}
 }
