@@ -22,6 +22,7 @@ type puppet struct {
 
 	mu       sync.Mutex
 	prepares int
+	others   []*wire.Notice        // those about no transaction
 	answers  map[txn.ID]txn.Answer // nil if they are not kept
 }
 
@@ -42,6 +43,8 @@ func (p *puppet) receive(payloads [][]byte) {
 		var w wire.Notice
 		if err := w.UnmarshalVT(payload); err != nil {
 			p.t.Error(err)
+		} else if len(w.Txn) == 0 {
+			p.others = append(p.others, &w)
 		} else if n := must(txn.DecodeNotice(&w)); n.Prepare != nil {
 			p.prepares++
 		} else if p.answers != nil {
@@ -55,6 +58,18 @@ func (p *puppet) heard(id txn.ID) (prepares int, answer txn.Answer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.prepares, p.answers[id]
+}
+
+// ask sends a query, and returns the notices about no transaction that have come by the
+// end of wait.
+func (p *puppet) ask(q *wire.Query, wait time.Duration) []*wire.Notice {
+	p.Tell(wire.Append(nil, q))
+	time.Sleep(wait)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	taken := p.others
+	p.others = nil
+	return taken
 }
 
 func (p *puppet) deliver(c *txn.Command) {
@@ -148,6 +163,41 @@ func TestLeaderKeepsNothingOfForgottenTransactions(t *testing.T) {
 		// The log's cache keeps each compressed command, of under 30 bytes, for a time.
 		if grown/(4*each) > 60 {
 			t.Errorf("the heap has grown by %d bytes for each forgotten transaction", grown/(4*each))
+		}
+	})
+}
+
+// The process that voted has not said that it was at work, as after a change of leader.
+func TestLeaderWakesASleepingStoreThatOwesACommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		cluster := testcluster.Start(t, testcluster.Options{Members: 1, Net: testnet.New()})
+		sleeper, voter := newPuppet(t, cluster, nil), newPuppet(t, cluster, nil)
+		sleeper.deliver(&txn.Command{Op: txn.OpBind, Participant: "a", Store: 1})
+		if got := sleeper.ask(&wire.Query{Participant: "a", Store: 1, Subscribe: true}, 3*time.Second); len(got) != 1 {
+			t.Fatalf("with nothing owed, it was told %v", got)
+		}
+		vote := voter.awaitVote(cluster)
+		vote.Wrote = true
+		voter.deliver(vote)
+		if got := sleeper.ask(new(wire.Query), 2*time.Second); len(got) == 0 {
+			t.Error("it was left asleep")
+		}
+	})
+}
+
+// Guests roll back the work of an initiator that is reported gone.
+func TestProcessThatMayBeRediallingIsNotReportedGone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		cluster := testcluster.Start(t, testcluster.Options{Members: 1, Net: testnet.New()})
+		time.Sleep(5 * time.Second)
+		guest, initiator := newPuppet(t, cluster, nil), newPuppet(t, cluster, nil)
+		_ = initiator.Close()
+		for _, want := range []int{0, 1} {
+			time.Sleep(100 * time.Millisecond)
+			got := guest.ask(&wire.Query{Processes: []uint64{uint64(initiator.ID())}}, 3*time.Second)
+			if len(got) != 1 || len(got[0].Presence.GetGone()) != want {
+				t.Errorf("got %v, want %d gone", got, want)
+			}
 		}
 	})
 }

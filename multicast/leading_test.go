@@ -69,7 +69,7 @@ func TestLeaderGoesOnAfterAHandoverThatFails(t *testing.T) {
 	})
 }
 
-func TestFollowerIsNotReadyWhileItLags(t *testing.T) {
+func TestFollowerThatLagsIsNeitherReadyNorTakenForRestored(t *testing.T) {
 	inGroup(t, 3, func(t *testing.T, g *group) {
 		s, _ := g.dial()
 		follower := (g.leader() + 1) % 3
@@ -89,7 +89,10 @@ func TestFollowerIsNotReadyWhileItLags(t *testing.T) {
 			return testnet.Line{Name: to, Rate: 2e6, Queue: 50 * time.Millisecond}
 		})
 		must(t, g.start(t.Context(), follower))
-		g.waitReady()
+		g.await("the follower to be ready", func() bool {
+			must(t, s.Err())
+			return g.journals[follower].member.Status().Problem == ""
+		})
 		if got := len(g.journals[follower].list()); got < n {
 			t.Errorf("it is ready with %d messages of %d", got, n)
 		}
@@ -106,6 +109,17 @@ func TestClusterTimeGoesOnUnderANewLeader(t *testing.T) {
 		time.Sleep(4 * time.Second)
 		if passed := leader.Status().Now - before; passed < 3*time.Second || passed > 5*time.Second {
 			t.Errorf("in 4 s, cluster time went on by %v", passed)
+		}
+	})
+}
+
+func TestClusterTimeGoesOnWhenTheLeadersClockStepsBack(t *testing.T) {
+	inGroup(t, 1, func(t *testing.T, g *group) {
+		before := g.journals[0].member.Status().Now
+		g.net.SetClock(g.addrs[0], -time.Minute, 1)
+		time.Sleep(5 * time.Second)
+		if passed := g.journals[0].member.Status().Now - before; passed < 3*time.Second || passed > 6*time.Second {
+			t.Errorf("in 5 s, cluster time went on by %v", passed)
 		}
 	})
 }

@@ -248,6 +248,23 @@ func TestRecoveryRollsBackABranchThatACommitDoesNotList(t *testing.T) {
 	})
 }
 
+// The first scan finds it, and must leave it to its own process for a second.
+func TestIdleStoreStaysAwakeForABranchThatItHasFound(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		s := newStagedStore()
+		w.timeout = time.Second
+		first := w.stagedNode(s)
+		tx, branch := first.open()
+		tx.Rollback()
+		time.Sleep(lateScan)
+		first.kill()
+		s.set(branch, stagePrepared)
+		w.stagedNode(s)
+		time.Sleep(2 * time.Second)
+		s.want(t, branch, stageRolledBack)
+	})
+}
+
 // No scan finds such a branch. It is owed for so long that the cluster goes from
 // "not applied" straight to "forgotten", which must not hide the commit either.
 func TestCommitWhoseAcknowledgementWasLostIsReportedByTheNextProcess(t *testing.T) {

@@ -68,11 +68,21 @@ func (w *world) answersSoFar() []checker.Answer {
 	return slices.Clip(w.answers)
 }
 
+// abortFarDeadlines is for transactions that began on a clock that had stepped ahead.
+// If the cluster never heard of one, it would be pending for minutes.
+func (w *world) abortFarDeadlines(s *sender.Sender) {
+	now, _ := s.Now()
+	for _, t := range w.txns {
+		if id, err := txn.ParseID(t.ID); err == nil && id.Deadline() > now+patience/2 {
+			_, err = s.Send(w.ctx, (&txn.Command{Op: txn.OpAbort, Txn: id, Reason: txn.Requested}).Encode())
+			must(w.t, err)
+		}
+	}
+}
+
 // hearEveryMember requires an answer from each member about each transaction that
 // asked to commit.
-func (w *world) hearEveryMember() {
-	s := w.newAsker()
-	defer s.Close()
+func (w *world) hearEveryMember(s *sender.Sender) {
 	heard, missing := len(w.answersSoFar()), map[[2]string]bool{}
 	var ids []participantlib.ID
 	for _, t := range w.txns {

@@ -19,9 +19,12 @@ func (w *world) audit() (committed int) {
 	if !eventually(w.resolved) { // before any new work, which would wake a store that sleeps
 		w.t.Errorf("after %v without faults, a branch is prepared or a commit is owed", patience)
 	}
+	asker := w.newAsker()
+	defer asker.Close()
+	w.abortFarDeadlines(asker)
 	w.askAgain()
 	w.requireCommit(patience, "without faults")
-	w.hearEveryMember()
+	w.hearEveryMember(asker)
 
 	h := &checker.History{InDoubt: map[string]int{}}
 	for _, m := range w.stores {

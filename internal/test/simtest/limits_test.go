@@ -141,7 +141,7 @@ func TestLimitOfDependencyDepthBoundsAChain(t *testing.T) {
 			results := make(chan error, writers)
 			for range writers {
 				go func() {
-					_, err := w.transact(w.ctx, p, []step{{w.stores[0], "hot", true}}, false)
+					_, err := w.transact(w.ctx, p, []step{{at: w.stores[0], key: "hot", write: true}}, false)
 					results <- err
 				}()
 				time.Sleep(20 * time.Millisecond)

@@ -12,6 +12,7 @@ type event string
 
 const (
 	commits         event = "commits"
+	hintedCommits   event = "commits-by-last-call"
 	answers         event = "answers"
 	wrongOptCommits event = "wrong-opt-commits"
 	cascades        event = "cascading-aborts"
@@ -26,7 +27,7 @@ const (
 )
 
 var events = []event{
-	commits, answers, wrongOptCommits, cascades, installs, overflows,
+	commits, hintedCommits, answers, wrongOptCommits, cascades, installs, overflows,
 	mtuFalls, clockSteps, deadInitiators, memberChanges, longOutages, rests,
 }
 

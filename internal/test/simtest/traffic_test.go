@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,6 +26,7 @@ type step struct {
 	at    *machine
 	key   string
 	write bool
+	hint  participantlib.Hint
 }
 
 // pace is how long the clients pause between transactions.
@@ -77,18 +79,25 @@ func (w *world) client(stop context.Context, from *machine, rng *rand.Rand) {
 		readOnly := rng.IntN(5) == 0
 		for _, i := range rng.Perm(len(w.stores))[:min(len(w.stores), 1+rng.IntN(4))] {
 			key := keys[max(0, rng.IntN(len(keys)+2)-2)]
-			steps = append(steps, step{w.stores[i], key, !readOnly && rng.IntN(5) > 0})
+			steps = append(steps, step{at: w.stores[i], key: key, write: !readOnly && rng.IntN(5) > 0})
 		}
 		if rng.IntN(8) == 0 { // a second call to one store, which finds its branch there
-			steps = append(steps, step{steps[0].at, secondKey, !readOnly})
+			steps = append(steps, step{at: steps[0].at, key: secondKey, write: !readOnly})
+		}
+		decline := rng.IntN(12) == 0
+		if rng.IntN(3) == 0 {
+			addHints(steps, !decline && rng.IntN(3) > 0)
 		}
 		limit := patience
 		if rng.IntN(10) == 0 { // the caller gives up at about the time of the votes
 			limit = time.Duration(rng.Int64N(int64(12*w.netDelay + 4*w.diskLatency)))
 		}
 		ctx, cancel := context.WithTimeout(p.ctx, limit)
-		_, err := w.transact(ctx, p, steps, rng.IntN(12) == 0)
+		_, err := w.transact(ctx, p, steps, decline)
 		cancel()
+		if err == nil && steps[len(steps)-1].hint == participantlib.Last {
+			w.count(hintedCommits, 1)
+		}
 		abort, ok := errors.AsType[*participantlib.AbortError](err)
 		if ok && abort.Reason == participantlib.ReasonLenderAborted {
 			w.count(cascades, 1)
@@ -96,11 +105,23 @@ func (w *world) client(stop context.Context, from *machine, rng *rand.Rand) {
 	}
 }
 
+// addHints gives each step the hint that is true of it.
+func addHints(steps []step, withLast bool) {
+	for i := range steps {
+		if !slices.ContainsFunc(steps[i+1:], func(later step) bool { return later.at == steps[i].at }) {
+			steps[i].hint = participantlib.DoneHere
+		}
+	}
+	if withLast {
+		steps[len(steps)-1].hint = participantlib.Last
+	}
+}
+
 // writeAll writes the keys in every store.
 func (w *world) writeAll(keys ...string) (steps []step) {
 	for _, m := range w.stores {
 		for _, key := range keys {
-			steps = append(steps, step{m, key, true})
+			steps = append(steps, step{at: m, key: key, write: true})
 		}
 	}
 	return steps
@@ -139,12 +160,14 @@ func (w *world) work(ctx context.Context, p *process, steps []step) (*participan
 	record := &checker.Txn{ID: tx.ID().String(), Start: w.now()}
 	for _, s := range steps {
 		saw, err := w.call(ctx, p, tx, s)
-		if err != nil {
-			tx.Rollback()
-			return nil, nil, err
-		}
 		key := checker.Key{Store: s.at.name, Name: s.key}
 		record.Accesses = append(record.Accesses, checker.Access{Key: key, Saw: saw, Wrote: s.write})
+		if err != nil {
+			if tx.Rollback(); s.hint == participantlib.Last { // the callee may have asked to commit
+				w.record(record)
+			}
+			return nil, nil, err
+		}
 	}
 	return tx, record, nil
 }
@@ -188,7 +211,7 @@ func (w *world) call(ctx context.Context, from *process, tx *participantlib.Tx, 
 	if to == from {
 		return access(ctx, to.store, tx, s)
 	}
-	token, err := tx.Token()
+	token, err := tx.TokenWith(s.hint)
 	if err != nil {
 		return "", err
 	}
@@ -200,9 +223,9 @@ func (w *world) call(ctx context.Context, from *process, tx *participantlib.Tx, 
 	if saw, err = access(ctx, to.store, guest, s); err != nil {
 		guest.Rollback()
 	}
-	receipt := guest.Receipt()
+	receipt := guest.SuccessReceipt() // after a rollback it carries the failure
 	if to.ctx.Err() != nil {
-		return "", errNoReply
+		return saw, errNoReply
 	}
 	time.Sleep(w.netDelay)
 	return saw, errors.Join(err, tx.AddReceipt(receipt))
@@ -223,6 +246,9 @@ func access(ctx context.Context, store *kv.Store, tx *participantlib.Tx, s step)
 	}
 	if err == nil && s.write {
 		err = b.Put(ctx, s.key, []byte(tx.ID().String()))
+	}
+	if err == nil && s.hint != participantlib.NoHint {
+		b.Done() // it counts only in the initiator's own process
 	}
 	return string(value), err
 }
