@@ -151,3 +151,15 @@ func TestMemberRefusesAnothersDirectory(t *testing.T) {
 		wantText(t, err, "belongs to member m1")
 	})
 }
+
+// No election comes between, so only the lost entries show it.
+func TestFollowerRestoredWithinOneTermStops(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		follower := (g.leader() + 1) % 3
+		older := g.backUp(follower)
+		time.Sleep(3 * time.Second)
+		older()
+		time.Sleep(3 * time.Second)
+		wantText(t, g.journals[follower].member.Err(), "restored from an older copy")
+	})
+}

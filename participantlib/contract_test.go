@@ -9,9 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/core/txn"
-	"github.com/optcommit/optcommit/multicast/sender"
 	"github.com/optcommit/optcommit/participantlib"
 )
 
@@ -35,6 +33,7 @@ type stagedStore struct {
 	label       string
 	stages      map[participantlib.BranchID]stage
 	marks       map[participantlib.BranchID]bool
+	scans       int
 	failCommits int  // this many more calls of Commit fail
 	unsure      bool // Durable vouches for nothing
 }
@@ -80,6 +79,7 @@ func (s *stagedStore) Begin(_ context.Context, b *participantlib.Branch) (staged
 
 func (s *stagedStore) Prepared(context.Context) (found []participantlib.Prepared, _ error) {
 	s.with(func() {
+		s.scans++
 		for id, at := range s.stages {
 			if at == stagePrepared {
 				found = append(found, participantlib.Prepared{ID: id})
@@ -287,19 +287,31 @@ func TestRetiredStoreResolvesNothing(t *testing.T) {
 		s := newStagedStore()
 		w.timeout = time.Second
 		branch := w.stagedNode(s).commitOne()
-
-		config := w.ClientConfig()
-		operator, err := sender.Connect(w.ctx, sender.Config{
-			Members: config.Members, PacketConn: config.PacketConn, Identity: w.Identity(certs.RoleAdmin, "operator"),
-		})
-		w.must(err)
-		defer operator.Close()
-		_, err = operator.Send(w.ctx, (&txn.Command{Op: txn.OpRetire, Participant: "db"}).Encode())
-		w.must(err)
+		w.operator().send(&txn.Command{Op: txn.OpRetire, Participant: "db"})
 		time.Sleep(lateScan)
 
 		s.set(branch, stagePrepared)
 		time.Sleep(lateScan)
 		s.want(t, branch, stagePrepared)
+	})
+}
+
+func TestNewLeaderCanWakeASleepingStoreAtOnce(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		s := newStagedStore()
+		n := w.stagedNode(s)
+		time.Sleep(lateScan)
+		s.with(func() { s.scans = 0 })
+		w.within(lateScan, "a scan, after which it asks nothing for seconds", func() (scanned bool) {
+			s.with(func() { scanned = s.scans > 0 })
+			return scanned
+		})
+		time.Sleep(10 * hop)
+		w.Kill(w.Leader())
+		w.Leader()
+		w.operator().send(&txn.Command{Op: txn.OpRetire, Participant: "db"})
+		time.Sleep(time.Second)
+		_, err := n.participant.Join(w.ctx, n.begin())
+		wantIs(t, err, participantlib.ErrRetired)
 	})
 }
