@@ -2,9 +2,11 @@
 //
 // Members, kv participants and initiators are the shipped code, each on a
 // simulated machine with its own socket and disk. Raft, QUIC, TLS and bbolt are
-// real; the network, the disks' timing and the power supply are the test's.
+// real; the network, the clocks, the disks' timing and the power are the test's.
 //
-//	schedule ── faults ──▶ machines ◀── traffic ── history ──▶ checker
+//	schedule ── faults, spells, operator ──▶ machines ◀── traffic
+//	                                            │            │
+//	                                         answers ──▶ history ──▶ checker
 //
 // A seed fixes the cluster's shape, the faults and the clients' choices. It does
 // not fix the order in which goroutines run, so repeat a failed seed:

@@ -117,12 +117,12 @@ func (w *world) mendDisks() {
 	time.Sleep(50 * time.Millisecond) // for a process whose disk has just failed to notice
 }
 
-// watchdog ends the program if a schedule stands still. A goroutine that never
-// waits stops virtual time, so no limit within the bubble would be reached.
+// watchdog ends the program if a schedule stands still. Virtual time stops while a
+// goroutine spins or waits for a mutex, so no limit within the bubble would be reached.
 func watchdog(seed uint64) *time.Timer {
-	return time.AfterFunc(5*time.Minute, func() {
+	return time.AfterFunc(3*time.Minute, func() {
 		debug.SetTraceback("all")
-		panic(fmt.Sprintf("schedule %d has run for 5 minutes of real time: look for the running goroutine", seed))
+		panic(fmt.Sprintf("schedule %d has run for 3 minutes of real time: look for a goroutine that is not durable", seed))
 	})
 }
 
