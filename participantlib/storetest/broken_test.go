@@ -43,12 +43,21 @@ func TestBrokenStoresFail(t *testing.T) {
 		commitNotSynced:   {appliedCommitSurvivesCrash, "Durable vouched"},
 		forgetsLabel:      {labelOutlivesCrash, "under another name"},
 		vouchesForUnknown: {siblingFinishesBranch, "reported applied"},
+		earlyDropsWrites:  {earlyVoterCommitsAndAborts, "commit is not visible"},
+		earlyLends:        {earlyVoterLendsNothing, "was lent"},
+		earlyFreesReads:   {earlyVoterKeepsItsLocks, "lost its lock"},
+		earlyReader:       {earlyVoterKeepsItsLocksAfterCrash, "lost its lock"},
+		earlyDeadlocks:    {deadlockWithEarlyVoterEnds, "still waits"},
 	} {
 		t.Run(string(f), func(t *testing.T) {
 			t.Parallel()
 			v := &verdict{TB: t}
 			var check sync.WaitGroup
-			check.Go(func() { c.check(newRig(v, newToy(f))) })
+			check.Go(func() {
+				r := newRig(v, newToy(f))
+				r.deadlockLimit = 3 * settle
+				c.check(r)
+			})
 			check.Wait()
 			if !strings.Contains(v.failure, c.failure) {
 				t.Fatalf("the check ended with %q, want %q", v.failure, c.failure)

@@ -28,6 +28,11 @@ var checks = []struct {
 	{"AppliedCommitSurvivesCrash", appliedCommitSurvivesCrash},
 	{"LabelOutlivesCrash", labelOutlivesCrash},
 	{"SiblingFinishesBranch", siblingFinishesBranch},
+	{"EarlyVoterCommitsAndAborts", earlyVoterCommitsAndAborts},
+	{"EarlyVoterLendsNothing", earlyVoterLendsNothing},
+	{"EarlyVoterKeepsItsLocks", earlyVoterKeepsItsLocks},
+	{"EarlyVoterKeepsItsLocksAfterCrash", earlyVoterKeepsItsLocksAfterCrash},
+	{"DeadlockWithEarlyVoterEnds", deadlockWithEarlyVoterEnds},
 }
 
 func commitIsVisibleAtOnce(r *rig) {

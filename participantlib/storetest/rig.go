@@ -31,6 +31,8 @@ type rig struct {
 	db       Database
 	cluster  *testcluster.Cluster
 	observer *participantlib.Client // never cut off
+
+	deadlockLimit time.Duration // well short of a transaction's timeout
 }
 
 func newRig(t testing.TB, db Database) *rig {
@@ -40,7 +42,7 @@ func newRig(t testing.TB, db Database) *rig {
 	)
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
-	r := &rig{TB: t, ctx: ctx, db: db, cluster: cluster}
+	r := &rig{TB: t, ctx: ctx, db: db, cluster: cluster, deadlockLimit: 30 * time.Second}
 	r.observer = r.connect(cluster).Client
 	return r
 }

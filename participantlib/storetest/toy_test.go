@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/optcommit/optcommit/participantlib"
 )
@@ -25,6 +26,12 @@ const (
 	recoveryCommits   fault = "recovery commits whatever it finds"
 	forgetsLabel      fault = "the label is not kept"
 	vouchesForUnknown fault = "Durable takes a branch that it does not hold for applied"
+
+	earlyDropsWrites fault = "an early vote leaves the writes out"
+	earlyLends       fault = "an early voter lends at once"
+	earlyFreesReads  fault = "an early voter frees the locks under which it only read"
+	earlyReader      fault = "a reader votes early, and stores nothing"
+	earlyDeadlocks   fault = "the wait for an early voter has no end"
 )
 
 type writes = map[string]string
@@ -39,6 +46,7 @@ type toy struct {
 	live, synced image
 	crashed      bool
 	holder       participantlib.BranchID
+	earlyVoter   participantlib.BranchID // the latest
 }
 
 type image struct {
@@ -99,14 +107,34 @@ func (s *toy) Label(_ context.Context, proposed string) (label string, _ error) 
 func (s *toy) Begin(ctx context.Context, b *participantlib.Branch) (*toyWork, error) {
 	// A branch that is never applied would keep the lock until the check times out.
 	if s.fault != takesNoLock && s.fault != vouchesForUnknown {
-		select {
-		case s.lock <- struct{}{}:
-			s.with(func() { s.holder = b.ID() })
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		if err := s.acquire(ctx, b.ID()); err != nil {
+			return nil, err
 		}
 	}
-	return &toyWork{s, b, writes{}, ctx.Err}, nil
+	return &toyWork{toy: s, branch: b, writes: writes{}, callErr: ctx.Err}, nil
+}
+
+// acquire waits only briefly for an early voter, which may be in a deadlock.
+func (s *toy) acquire(ctx context.Context, id participantlib.BranchID) error {
+	for early := false; !early || s.fault == earlyDeadlocks; {
+		select {
+		case s.lock <- struct{}{}:
+			s.with(func() { s.holder = id })
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(settle / 2):
+			s.with(func() { early = s.holder == s.earlyVoter && s.holder != participantlib.BranchID{} })
+		}
+	}
+	return participantlib.ErrConflict
+}
+
+func (s *toy) releaseLocked(id participantlib.BranchID) {
+	if s.holder == id {
+		s.holder = participantlib.BranchID{}
+		<-s.lock
+	}
 }
 
 func (s *toy) Prepared(context.Context) (found []participantlib.Prepared, _ error) {
@@ -150,10 +178,7 @@ func (s *toy) finish(id participantlib.BranchID, commit bool) {
 		if s.fault == commitNotSynced {
 			delete(s.synced.prepared, id)
 		}
-		if s.holder == id {
-			s.holder = participantlib.BranchID{}
-			<-s.lock
-		}
+		s.releaseLocked(id)
 	})
 }
 
@@ -162,6 +187,26 @@ type toyWork struct {
 	branch  *participantlib.Branch
 	writes  writes
 	callErr func() error // of the context that Begin was given
+	read    bool
+}
+
+// VoteEarly declines for a reader, whose lock a restart would not bring back.
+func (w *toyWork) VoteEarly() bool {
+	if len(w.writes) == 0 && w.fault != earlyReader {
+		return false
+	}
+	w.with(func() {
+		switch w.earlyVoter = w.branch.ID(); {
+		case w.fault == earlyDropsWrites:
+			clear(w.writes)
+		case w.fault == earlyLends:
+			maps.Copy(w.live.data, w.writes)
+			w.releaseLocked(w.earlyVoter)
+		case w.fault == earlyFreesReads && w.read:
+			w.releaseLocked(w.earlyVoter)
+		}
+	})
+	return true
 }
 
 func (w *toyWork) Prepare(context.Context) (participantlib.Vote, error) {
@@ -207,7 +252,7 @@ func (t toyTable) Get(ctx context.Context, tx *participantlib.Tx, key string) (v
 	err = t.work(ctx, tx, func(w *toyWork) {
 		var ok bool
 		if value, ok = w.writes[key]; !ok {
-			value = w.live.data[key]
+			value, w.read = w.live.data[key], true
 		}
 	})
 	return value, err
