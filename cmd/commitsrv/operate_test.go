@@ -134,8 +134,8 @@ func TestOperatorChangesMembers(t *testing.T) {
 		c.must(c.write("k", c.open("orders"), c.open("stock")).Commit(c.Context()))
 		c.Kill(1)
 		time.Sleep(4 * time.Second)
-		c.run("status", 0, `Leader +m1 \(term`, `m2 +127.0.0.1:7002 +follower +\d+ +[1-9]\d* +unreachable: no answer`,
-			`m3 .* ready`)
+		c.run("status", 0, `Leader +m1 \(term`, `m2 +127.0.0.1:7002 +follower +\d+ +[1-9]\d* +2 +unreachable: no answer`,
+			`m3 .* 2 +ready`, "Protocol +version 2\n")
 		c.run("member remove m3", 1, "would lose the quorum")
 		c.run("member remove m2", 0, "m2 is removed")
 		m4, err := commitserver.Start(c.Context(), commitserver.Config{
@@ -154,7 +154,8 @@ func TestOperatorChangesMembers(t *testing.T) {
 			c.Fatalf("members: %+v, %v", list, err)
 		}
 		c.run("leader transfer", 0, "Member m[13] leads")
-		c.run("status --json", 0, `"retention_seconds": 120,`)
+		c.run("status --json", 0, `"retention_seconds": 120,`, `\n  "protocol_version": 2,`,
+			`\n      "protocol_version": 2`)
 	})
 }
 

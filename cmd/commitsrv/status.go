@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
@@ -30,6 +31,7 @@ func statusCommand() *cobra.Command {
 func statusTable(t table, s admin.Status) {
 	t.row("Cluster", s.Cluster)
 	t.row("Leader", fmt.Sprintf("%s (term %d)", cmp.Or(s.Leader, "none"), s.Term))
+	t.row("Protocol", protocolText(s))
 	t.row("Clients", fmt.Sprintf("%d at %s", s.Clients, s.Member))
 	t.row("Transactions", fmt.Sprintf("%d open, %d unapplied, %d in doubt", s.Open, s.Unapplied, s.InDoubt))
 	t.row("Outcomes", fmt.Sprintf("%d retained, for %v", s.Retained, s.Retention))
@@ -41,6 +43,21 @@ func statusTable(t table, s admin.Status) {
 	}
 	t.gap()
 	memberTable(t, s)
+}
+
+func protocolText(s admin.Status) string {
+	text := fmt.Sprintf("version %d", s.Version)
+	if !s.Leading { // a member applies nothing after a restart, until there is a leader
+		return text + " or later"
+	}
+	newer := 0
+	for _, m := range s.Members {
+		newer = max(newer, m.Version)
+	}
+	if newer > s.Version {
+		text += fmt.Sprintf("; switches to %d once every member is up and speaks it", newer)
+	}
+	return text
 }
 
 // memberTable shows what each member has applied. With no leader that misleads, since
@@ -56,18 +73,22 @@ func memberTable(t table, s admin.Status) {
 	if !s.Leading {
 		heading = "KEEPS"
 	}
-	t.row("NAME", "ADDRESS", "ROLE", heading, "LAG", "STATE")
+	t.row("NAME", "ADDRESS", "ROLE", heading, "LAG", "VERSION", "STATE")
 	for _, m := range s.Members {
 		state := cmp.Or(m.Problem, "ready")
 		if !m.Reachable {
 			state = "unreachable: " + state
 		}
+		version := ""
+		if m.Version > 0 {
+			version = strconv.Itoa(m.Version)
+		}
 		if index, answered := kept[m.Name]; s.Leading {
-			t.row(m.Name, m.Address, m.Role, m.Applied, m.Lag, state)
+			t.row(m.Name, m.Address, m.Role, m.Applied, m.Lag, version, state)
 		} else if answered {
-			t.row(m.Name, m.Address, m.Role, index, max(kept[s.BestSurvivor], index)-index, state)
+			t.row(m.Name, m.Address, m.Role, index, max(kept[s.BestSurvivor], index)-index, version, state)
 		} else {
-			t.row(m.Name, m.Address, m.Role, "", "", state)
+			t.row(m.Name, m.Address, m.Role, "", "", version, state)
 		}
 	}
 }

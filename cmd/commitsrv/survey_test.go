@@ -45,7 +45,7 @@ func TestTheBestSurvivorIsNamedEvenIfItHasRestarted(t *testing.T) {
 
 		const members = " --members 127.0.0.1:7005"
 		text := c.run("status"+members, 1, `Best survivor +m3,`, `m5 +\S+ +follower +[1-9]\d* +[1-9]\d+ `,
-			`m1 +\S+ +follower +- +- +unreachable`, "the view of m3")
+			`m1 +\S+ +follower +- +- +- +unreachable`, "the view of m3")
 		shown := regexp.MustCompile(`m3 +\S+ +follower +(\d+) +0 `).FindStringSubmatch(text)[1]
 		if kept, _ := strconv.ParseUint(shown, 10, 64); kept < committed {
 			c.Errorf("m3 would keep %d entries, and had %d", kept, committed)

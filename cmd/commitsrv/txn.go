@@ -104,11 +104,32 @@ func txnTable(t table, x admin.Txn) {
 		} else if x.State == admin.InDoubt {
 			process = "" // a report of doubt names none
 		}
-		t.row(b.Participant, b.Nonce, branchText(x.State, b), process)
+		state := branchText(x.State, b)
+		if b.Early {
+			state += " (early, not listed)"
+		}
+		t.row(b.Participant, b.Nonce, state, process)
 	}
-	if !x.BranchesComplete {
-		fmt.Fprintln(t, "There may be other branches: the list was lost.")
+	if doubt := commitDoubt(x); doubt != "" {
+		fmt.Fprintln(t, doubt)
+	} else if !x.BranchesComplete {
+		fmt.Fprintln(t, "There may be other branches: the list is not closed yet.")
 	}
+}
+
+// commitDoubt says why the prepared branches of x are no evidence for a commit, if so.
+func commitDoubt(x admin.Txn) string {
+	switch {
+	case x.State != admin.InDoubt:
+		return ""
+	case !x.BranchesComplete:
+		return "There may be other branches: the list was lost. A branch that voted early is prepared though\n" +
+			"the work may never have ended, or may be a repeated request. So this is no evidence for a commit."
+	case x.HasEarlyVote():
+		return "A branch that the list does not name has voted early. It is a repeated request, and\n" +
+			"\"settle --commit\" would commit it too if it is still prepared."
+	}
+	return ""
 }
 
 func branchText(state admin.State, b admin.Branch) string {
@@ -162,25 +183,4 @@ func txnAbortCommand() *cobra.Command {
 		Long: "Request an abort through the log. This is always safe: if the transaction has\n" +
 			"committed first, the command says so and fails.",
 	}, func(_ context.Context, o *operator, args []string) error { return o.eachTxn(args, o.Abort) })
-}
-
-func txnSettleCommand() *cobra.Command {
-	var commit, abort bool
-	cmd := operatorCommand(&cobra.Command{
-		Use: "settle (--commit | --abort) ID...", Args: cobra.MinimumNArgs(1),
-		Short: "Decide transactions that a disaster left in doubt",
-		Long: "Decide transactions that \"commitsrv recover\" left in doubt, and no others. The\n" +
-			"ruling is final, and must agree with what any store or caller was told before\n" +
-			"the disaster: see docs/repair.md.",
-	}, func(_ context.Context, o *operator, args []string) error {
-		if commit == abort {
-			return errors.New("give one of --commit and --abort")
-		}
-		return o.eachTxn(args, func(ctx context.Context, id string) (admin.Txn, error) {
-			return o.Settle(ctx, id, commit)
-		})
-	})
-	cmd.Flags().BoolVar(&commit, "commit", false, "commit every prepared branch")
-	cmd.Flags().BoolVar(&abort, "abort", false, "roll back every prepared branch")
-	return cmd
 }

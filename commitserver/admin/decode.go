@@ -17,8 +17,13 @@ func decodeStatus(s *wire.StatusReport) Status {
 		Term: s.Term, Applied: s.Applied, Clients: int(s.Clients),
 		Open: int(s.Open), Unapplied: int(s.Unapplied), InDoubt: int(s.InDoubt),
 		Retained: int(s.Retained), Retention: Seconds(s.Retention), Recoveries: int(s.Recoveries),
+		Version: int(max(s.Version, 1)), // a member of version 1 does not say
 		Members: convert(s.Members, func(m *wire.MemberReport) Member {
-			return Member{m.Name, m.Address, Role(m.Role), m.Reachable, m.Ready, m.Applied, m.Lag, m.Problem}
+			version := int(m.Version)
+			if s.Version == 0 && m.Name == s.Member { // nor does it know the others'
+				version = 1
+			}
+			return Member{m.Name, m.Address, Role(m.Role), m.Reachable, m.Ready, m.Applied, m.Lag, m.Problem, version}
 		}),
 	}
 }
@@ -28,7 +33,7 @@ func decodeTxn(t *wire.TxnReport) Txn {
 		ID: t.Id, State: State(t.State), Reason: t.Reason, Settled: t.Settled, Age: Seconds(t.Age),
 		BranchesComplete: t.Listed, Lenders: append([]string{}, t.Lenders...),
 		Branches: convert(t.Branches, func(b *wire.BranchReport) Branch {
-			return Branch{b.Participant, b.Nonce, b.Connected, b.Voted, b.Owing, b.Prepared}
+			return Branch{b.Participant, b.Nonce, b.Connected, b.Voted, b.Owing, b.Prepared, b.Early}
 		}),
 	}
 }

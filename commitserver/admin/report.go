@@ -35,6 +35,7 @@ type Status struct {
 	Applied uint64   `json:"applied_index"`
 	Clients int      `json:"clients"`
 	Members []Member `json:"members"`
+	Version int      `json:"protocol_version"` // in force; with no leader, a lower bound
 
 	Open       int     `json:"open"`      // undecided transactions
 	Unapplied  int     `json:"unapplied"` // commits with an acknowledgement owed
@@ -65,9 +66,10 @@ type Member struct {
 	Role      Role   `json:"role"`
 	Reachable bool   `json:"reachable"`
 	Ready     bool   `json:"ready"`
-	Applied   uint64 `json:"applied_index"` // as last heard, up to 100 ms ago if reachable
-	Lag       uint64 `json:"lag_entries"`   // log entries behind the most up to date member
-	Problem   string `json:"problem"`       // why it is not ready
+	Applied   uint64 `json:"applied_index"`    // as last heard, up to 100 ms ago if reachable
+	Lag       uint64 `json:"lag_entries"`      // log entries behind the most up to date member
+	Problem   string `json:"problem"`          // why it is not ready
+	Version   int    `json:"protocol_version"` // the newest that it speaks, as last heard; 0 if unknown
 }
 
 // Role is a member's part in the cluster.
@@ -113,7 +115,14 @@ type Branch struct {
 	Connected   bool   `json:"connected"` // its process, to this member
 	Voted       bool   `json:"voted"`
 	AckOwed     bool   `json:"acknowledgement_owed"`
-	Prepared    bool   `json:"prepared"` // in doubt, and reported by its store as still prepared
+	Prepared    bool   `json:"prepared"`    // in doubt, and reported by its store as still prepared
+	Early       bool   `json:"voted_early"` // it voted while the work went on, and no list has named it
+}
+
+// HasEarlyVote reports whether a branch has voted early, and no list has named it. Its
+// transaction's work may never have ended, or it may stem from a repeated request.
+func (t Txn) HasEarlyVote() bool {
+	return slices.ContainsFunc(t.Branches, func(b Branch) bool { return b.Early })
 }
 
 // WaitingFor says in a few words what keeps the transaction from finishing.
@@ -132,7 +141,9 @@ func (t Txn) WaitingFor() string {
 	}
 	switch t.State {
 	case Open:
-		if !t.BranchesComplete {
+		if !t.BranchesComplete && t.HasEarlyVote() {
+			parts = append(parts, "the end of its work")
+		} else if !t.BranchesComplete {
 			parts = append(parts, "its first vote")
 		}
 		add("vote of", func(b Branch) bool { return !b.Voted })

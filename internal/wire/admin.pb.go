@@ -376,6 +376,7 @@ type StatusReport struct {
 	Retention     int64                  `protobuf:"varint,14,opt,name=retention,proto3" json:"retention,omitempty"`
 	Recoveries    uint32                 `protobuf:"varint,15,opt,name=recoveries,proto3" json:"recoveries,omitempty"`
 	Kept          *uint64                `protobuf:"varint,16,opt,name=kept,proto3,oneof" json:"kept,omitempty"` // Answer.Kept; the first release leaves it out
+	Version       uint32                 `protobuf:"varint,17,opt,name=version,proto3" json:"version,omitempty"` // in force; the first release leaves it out
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -522,6 +523,13 @@ func (x *StatusReport) GetKept() uint64 {
 	return 0
 }
 
+func (x *StatusReport) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 type MemberReport struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -532,6 +540,7 @@ type MemberReport struct {
 	Applied       uint64                 `protobuf:"varint,6,opt,name=applied,proto3" json:"applied,omitempty"`
 	Lag           uint64                 `protobuf:"varint,7,opt,name=lag,proto3" json:"lag,omitempty"`
 	Problem       string                 `protobuf:"bytes,8,opt,name=problem,proto3" json:"problem,omitempty"`
+	Version       uint32                 `protobuf:"varint,9,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -620,6 +629,13 @@ func (x *MemberReport) GetProblem() string {
 		return x.Problem
 	}
 	return ""
+}
+
+func (x *MemberReport) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type TxnReport struct {
@@ -730,6 +746,7 @@ type BranchReport struct {
 	Voted         bool                   `protobuf:"varint,4,opt,name=voted,proto3" json:"voted,omitempty"`
 	Owing         bool                   `protobuf:"varint,5,opt,name=owing,proto3" json:"owing,omitempty"`
 	Prepared      bool                   `protobuf:"varint,6,opt,name=prepared,proto3" json:"prepared,omitempty"`
+	Early         bool                   `protobuf:"varint,7,opt,name=early,proto3" json:"early,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -802,6 +819,13 @@ func (x *BranchReport) GetOwing() bool {
 func (x *BranchReport) GetPrepared() bool {
 	if x != nil {
 		return x.Prepared
+	}
+	return false
+}
+
+func (x *BranchReport) GetEarly() bool {
+	if x != nil {
+		return x.Early
 	}
 	return false
 }
@@ -923,7 +947,7 @@ const file_admin_proto_rawDesc = "" +
 	"\x04txns\x18\x04 \x03(\v2\x17.optcommit.v1.TxnReportR\x04txns\x12C\n" +
 	"\fparticipants\x18\x05 \x03(\v2\x1f.optcommit.v1.ParticipantReportR\fparticipants\x12\x14\n" +
 	"\x05total\x18\x06 \x01(\rR\x05total\x12,\n" +
-	"\x06action\x18\a \x01(\x0e2\x14.optcommit.v1.ActionR\x06action\"\xd3\x03\n" +
+	"\x06action\x18\a \x01(\x0e2\x14.optcommit.v1.ActionR\x06action\"\xed\x03\n" +
 	"\fStatusReport\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x16\n" +
 	"\x06member\x18\x02 \x01(\tR\x06member\x12\x18\n" +
@@ -943,8 +967,9 @@ const file_admin_proto_rawDesc = "" +
 	"\n" +
 	"recoveries\x18\x0f \x01(\rR\n" +
 	"recoveries\x12\x17\n" +
-	"\x04kept\x18\x10 \x01(\x04H\x00R\x04kept\x88\x01\x01B\a\n" +
-	"\x05_kept\"\xca\x01\n" +
+	"\x04kept\x18\x10 \x01(\x04H\x00R\x04kept\x88\x01\x01\x12\x18\n" +
+	"\aversion\x18\x11 \x01(\rR\aversionB\a\n" +
+	"\x05_kept\"\xe4\x01\n" +
 	"\fMemberReport\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -953,7 +978,8 @@ const file_admin_proto_rawDesc = "" +
 	"\x05ready\x18\x05 \x01(\bR\x05ready\x12\x18\n" +
 	"\aapplied\x18\x06 \x01(\x04R\aapplied\x12\x10\n" +
 	"\x03lag\x18\a \x01(\x04R\x03lag\x12\x18\n" +
-	"\aproblem\x18\b \x01(\tR\aproblem\"\xdf\x01\n" +
+	"\aproblem\x18\b \x01(\tR\aproblem\x12\x18\n" +
+	"\aversion\x18\t \x01(\rR\aversion\"\xdf\x01\n" +
 	"\tTxnReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05state\x18\x02 \x01(\tR\x05state\x12\x16\n" +
@@ -962,14 +988,15 @@ const file_admin_proto_rawDesc = "" +
 	"\x03age\x18\x05 \x01(\x03R\x03age\x12\x16\n" +
 	"\x06listed\x18\x06 \x01(\bR\x06listed\x126\n" +
 	"\bbranches\x18\a \x03(\v2\x1a.optcommit.v1.BranchReportR\bbranches\x12\x18\n" +
-	"\alenders\x18\b \x03(\tR\alenders\"\xac\x01\n" +
+	"\alenders\x18\b \x03(\tR\alenders\"\xc2\x01\n" +
 	"\fBranchReport\x12 \n" +
 	"\vparticipant\x18\x01 \x01(\tR\vparticipant\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\tR\x05nonce\x12\x1c\n" +
 	"\tconnected\x18\x03 \x01(\bR\tconnected\x12\x14\n" +
 	"\x05voted\x18\x04 \x01(\bR\x05voted\x12\x14\n" +
 	"\x05owing\x18\x05 \x01(\bR\x05owing\x12\x1a\n" +
-	"\bprepared\x18\x06 \x01(\bR\bprepared\"\xc5\x01\n" +
+	"\bprepared\x18\x06 \x01(\bR\bprepared\x12\x14\n" +
+	"\x05early\x18\a \x01(\bR\x05early\"\xc5\x01\n" +
 	"\x11ParticipantReport\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05store\x18\x02 \x01(\tR\x05store\x12\x18\n" +

@@ -27,14 +27,14 @@ func validText(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
 func encodeStatus(s admin.Status) *wire.StatusReport {
 	r := &wire.StatusReport{
 		Cluster: s.Cluster, Member: s.Member, Leading: s.Leading, Problem: validText(s.Problem), Leader: s.Leader,
-		Term: s.Term, Applied: s.Applied, Clients: uint32(s.Clients),
+		Term: s.Term, Applied: s.Applied, Clients: uint32(s.Clients), Version: uint32(s.Version),
 		Open: uint32(s.Open), Unapplied: uint32(s.Unapplied), InDoubt: uint32(s.InDoubt),
 		Retained: uint32(s.Retained), Retention: int64(s.Retention), Recoveries: uint32(s.Recoveries),
 	}
 	for _, m := range s.Members {
 		r.Members = append(r.Members, &wire.MemberReport{
 			Name: m.Name, Address: validText(m.Address), Role: string(m.Role), Reachable: m.Reachable, Ready: m.Ready,
-			Applied: m.Applied, Lag: m.Lag, Problem: validText(m.Problem),
+			Applied: m.Applied, Lag: m.Lag, Problem: validText(m.Problem), Version: uint32(m.Version),
 		})
 	}
 	return r
@@ -48,7 +48,7 @@ func encodeTxn(t admin.Txn) *wire.TxnReport {
 	for _, b := range t.Branches {
 		r.Branches = append(r.Branches, &wire.BranchReport{
 			Participant: b.Participant, Nonce: b.Nonce, Connected: b.Connected, Voted: b.Voted, Owing: b.AckOwed,
-			Prepared: b.Prepared,
+			Prepared: b.Prepared, Early: b.Early,
 		})
 	}
 	return r

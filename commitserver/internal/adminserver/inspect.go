@@ -23,7 +23,7 @@ func (h *Handler) Status() admin.Status {
 	h.read(func(m *decide.Machine) { sum = m.Summary() })
 	s := admin.Status{
 		Cluster: hex64(own.Group), Member: own.Name, Leading: own.Leading, Problem: own.Problem, Leader: own.Leader,
-		Term: own.Term, Applied: own.Applied, Clients: own.Senders, Members: []admin.Member{},
+		Term: own.Term, Applied: own.Applied, Clients: own.Senders, Members: []admin.Member{}, Version: max(own.Version, 1),
 		Open: sum.Open, Unapplied: sum.Owed, InDoubt: sum.InDoubt,
 		Retained: sum.Retained, Retention: admin.Seconds(sum.Retention), Recoveries: sum.Gaps,
 	}
@@ -33,7 +33,7 @@ func (h *Handler) Status() admin.Status {
 	}
 	for _, p := range own.Members {
 		m := admin.Member{
-			Name: p.Name, Address: p.Address, Role: admin.Learner,
+			Name: p.Name, Address: p.Address, Role: admin.Learner, Version: p.Version,
 			Reachable: p.Reachable, Ready: p.Ready, Applied: p.Applied, Lag: latest - p.Applied,
 		}
 		if p.Name == own.Leader {
@@ -93,7 +93,7 @@ func (h *Handler) describe(u decide.Unfinished) admin.Txn {
 	for _, b := range u.Branches {
 		t.Branches = append(t.Branches, admin.Branch{
 			Participant: b.Participant, Nonce: hex64(b.Nonce), Connected: h.member.Connected(optdelivery.Sender(b.Process)),
-			Voted: b.Voted, AckOwed: b.Owing, Prepared: b.Waiting,
+			Voted: b.Voted, AckOwed: b.Owing, Prepared: b.Waiting, Early: b.Early,
 		})
 	}
 	for _, id := range u.After[:min(len(u.After), maxLenders)] {
