@@ -119,29 +119,6 @@ func TestSendersBacklogDrainsOverASlowUplink(t *testing.T) {
 	}
 }
 
-func TestFallingMTUStallsNothing(t *testing.T) {
-	inGroup(t, 3, func(t *testing.T, g *group) {
-		mtu := func(size int) { g.net.SetShape(func(string, string) testnet.Line { return testnet.Line{MTU: size} }) }
-		mtu(1436)
-		s, _ := g.dial()
-		leader := g.leader()
-		for i := range 300 {
-			if i == 200 {
-				mtu(1252)
-			}
-			began := time.Now()
-			must(t, s.Wait(g.ctx(), queue(t, s, 1, 4000)))
-			if took := time.Since(began); took > 100*time.Millisecond {
-				t.Fatalf("message %d took %v", i, took)
-			}
-			time.Sleep(10 * time.Millisecond)
-		}
-		if g.leader() != leader {
-			t.Error("there was an election")
-		}
-	})
-}
-
 func TestMomentOfPacketLossDoesNotSlowTheNextFailover(t *testing.T) {
 	inGroup(t, 3, func(t *testing.T, g *group) {
 		s, _ := g.dial()

@@ -11,7 +11,7 @@ import (
 
 const (
 	// ackPause lets acknowledgements, for which nobody waits, gather.
-	ackPause     = 10 * time.Millisecond
+	ackPause     = 50 * time.Millisecond
 	markInterval = time.Second
 )
 

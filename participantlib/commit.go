@@ -19,6 +19,10 @@ import (
 // While the cluster is known to be out of reach, it prepares nothing: it waits, and
 // aborts at the deadline.
 //
+// After a call with the hint [Last], the error is also unknown if the transaction has
+// committed, but not as the caller saw it: by another try of that call, or without work
+// that was refused afterwards. [Client.Outcome] then returns nil.
+//
 // After a commit it waits, within the same bounds, until the stores in this
 // process show the writes.
 func (tx *Tx) Commit(ctx context.Context) error { return tx.submit(ctx, false) }
@@ -46,13 +50,18 @@ func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
 	tx.awaitCluster(ctx, func() bool { return true })
 	again, failure := tx.closeAndStart(ctx, dryRun)
 	if again {
-		return tx.askAgain(ctx)
+		if err := tx.askAgain(ctx); err != nil {
+			return err
+		}
+		return tx.checkLastCall()
 	}
 	var err error
 	if failure != nil {
 		err = failure
 	} else if err = tx.client.await(ctx, &tx.watcher); errors.Is(err, ErrUnknown) {
 		err = tx.abandon(dryRun, err)
+	} else if err == nil {
+		err = tx.checkLastCall()
 	}
 	tx.finish(err, began)
 	return err
@@ -115,7 +124,9 @@ func (tx *Tx) start(dryRun bool) {
 		_ = tx.fail(ReasonRequested, fmt.Errorf("the client is %w", ErrClosed))
 		return
 	}
-	if len(tx.list) == 0 || slices.ContainsFunc(tx.list, func(b txn.Branch) bool { return b.Process != c.process }) {
+	// If all branches are here, a vote of one that is still to prepare brings the list.
+	remote := func(b txn.Branch) bool { return b.Process != c.process }
+	if slices.ContainsFunc(tx.list, remote) || !tx.state.willVoteWith(tx.list) {
 		request := &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: tx.list, DryRun: dryRun}
 		if _, err := c.sender.Send(ended, request.Encode()); err != nil {
 			_ = tx.fail(ReasonOverloaded, errors.New("the client has its limit of undelivered messages"))

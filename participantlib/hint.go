@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/optcommit/optcommit/internal/core/branch"
 	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
 )
@@ -28,7 +27,7 @@ const (
 	// From then on the transaction can commit whatever the initiator does. Rollback,
 	// Decline, an error or a lost reply only request an abort. [Client.Run] returns nil
 	// if the transaction has committed all the same, so nothing that can fail, and
-	// matters, should come after this call.
+	// matters, should come after this call. See also [Tx.Commit].
 	Last = Hint(wire.Hint_HINT_LAST)
 )
 
@@ -51,9 +50,13 @@ const earlyVersion = 2
 
 // lastCall is what a handle knows of the call with the hint Last.
 type lastCall struct {
-	sent       bool // the token has been made, so the initiator presumes no outcome
-	closed     bool // the callee has closed the list: this guest, or as a receipt has said
-	abortAsked bool // only if sent
+	sent   bool // the token has been made, so the initiator presumes no outcome
+	closed bool // the callee has closed the list: this guest, or as a receipt has said
+
+	// Only if sent.
+	given       []txn.Branch // the list that the token carries
+	abortAsked  bool
+	workRefused bool // after the token
 }
 
 // SuccessReceipt is [Tx.Receipt] for a call that has succeeded. Only this acts on the
@@ -135,8 +138,13 @@ func (b *Branch) markDone() EarlyVoter {
 	}
 	b.done = true
 	b.noteInEntries(func(e *entry) { e.done = true })
-	// Callers of the first version drop the notes, so only the list would show a second branch.
-	if voter, ok := b.work.(EarlyVoter); ok && b.machine.MayPrepareEarly() && b.tx.initiator != 0 && c.mayPrepareEarly() {
+	// Only the list shows whether a second branch is meant to commit too: one of another try
+	// in this process, or any if a caller of the first version has dropped the notes.
+	second := func(other *Branch) bool { return other != b && other.participant == b.participant }
+	if b.tx.initiator == 0 || slices.ContainsFunc(b.tx.state.branches, second) {
+		return nil
+	}
+	if voter, ok := b.work.(EarlyVoter); ok && b.machine.MayPrepareEarly() && c.mayPrepareEarly() {
 		return voter
 	}
 	return nil
@@ -181,10 +189,9 @@ func (tx *Tx) closeForInitiator() {
 		return
 	}
 	// A vote from here can stand for the request, unless another process must be asked.
-	working := func(b *Branch) bool { return b.machine.State == branch.Working }
 	unasked := func(e entry) bool { return e.Process != c.process && !e.early }
 	request := &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: list, Initiator: txn.Process(tx.initiator)}
-	if (slices.ContainsFunc(all, unasked) || !slices.ContainsFunc(tx.own, working)) && !c.offer(request) {
+	if (slices.ContainsFunc(all, unasked) || !tx.state.willVoteWith(list)) && !c.offer(request) {
 		return
 	}
 	tx.last.closed, tx.state.closedFor = true, request.Initiator
@@ -200,6 +207,44 @@ func (tx *Tx) checkHint(h Hint) error {
 		return errors.New("only the initiator can give the hint Last: a guest does not know what follows its call")
 	case h == Last && tx.calling():
 		return errors.New("the hint Last was given while another call has no receipt")
+	}
+	return nil
+}
+
+// noteClosed takes the receipt of a callee that has closed the list. That may die before
+// the cluster has the list, and nobody would then miss its vote before the deadline.
+func (tx *Tx) noteClosed(entries []entry) {
+	list := slices.Clone(tx.last.given)
+	for _, e := range entries {
+		if txn.Find(list, e.Nonce) >= 0 || len(list) == MaxBranches {
+			return // no callee has closed such a list
+		}
+		list = append(list, e.Branch)
+	}
+	if !tx.last.closed && !tx.last.abortAsked {
+		tx.state.reminder = &txn.Command{Op: txn.OpCommit, Txn: tx.id, Branches: list}
+	}
+	tx.last.closed = true
+}
+
+// refuseAfterLast is for work that comes too late.
+func (tx *Tx) refuseAfterLast() {
+	tx.last.workRefused = true
+	_ = tx.fail(ReasonRefused, errAfterLast)
+}
+
+// checkLastCall returns nil if a commit is of exactly the work that the handle knows of.
+func (tx *Tx) checkLastCall() error {
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
+	answer := tx.state.answer
+	void := func(e entry) bool { return !e.tally && !answer.Covers(e.Nonce) }
+	switch {
+	case !tx.last.sent:
+	case tx.last.workRefused:
+		return &UnknownError{tx.ID(), fmt.Errorf("it has committed without its later work: %w", errAfterLast)}
+	case answer.Verdict == txn.Committed && slices.ContainsFunc(tx.entries, void):
+		return &UnknownError{tx.ID(), errors.New("another try of the last call has committed it, so this reply is void")}
 	}
 	return nil
 }

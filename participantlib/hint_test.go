@@ -278,7 +278,11 @@ func TestRepeatedRequestWithAHintTakesEffectOnce(t *testing.T) {
 			time.Sleep(time.Second)
 			receipt, _ := a.serveHinted(token, put("second"))
 			_ = tx.AddReceipt(receipt)
-			w.must(tx.Commit(w.ctx))
+			if err = tx.Commit(w.ctx); h == last { // the reply that the caller has is not that of the commit
+				wantIs(t, err, participantlib.ErrUnknown)
+				err = app.Outcome(w.ctx, tx.ID())
+			}
+			w.must(err)
 			time.Sleep(time.Second)
 			var keys []string
 			w.must(a.store.Scan(w.ctx, func(key string, _ []byte) error {
@@ -363,4 +367,91 @@ func TestEarlyVoterIsFreedWhenItsInitiatorDiesOrItsOwnProcessRestarts(t *testing
 			w.wantSettled("", a)
 		})
 	}
+}
+
+func TestTransactionWhoseBranchesAreAllLocalAndDoneEndsAtOnce(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		a := w.node("a")
+		for _, end := range []func(*participantlib.Tx, context.Context) error{
+			(*participantlib.Tx).Decline, (*participantlib.Tx).Commit,
+		} {
+			tx := a.begin()
+			own, err := a.store.Join(w.ctx, tx)
+			w.must(err)
+			w.must(a.appending("x")(own))
+			own.Done()
+			began := time.Now()
+			if w.must(end(tx, w.ctx)); time.Since(began) > 10*hop {
+				t.Errorf("it took %v", time.Since(began))
+			}
+		}
+		w.wantSettled("x", a)
+	})
+}
+
+func TestTwoTriesOfAHintedCallNeverBothCommit(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		app, a := w.node(""), w.node("a")
+		tx := app.begin()
+		token := w.tokenWith(tx, doneHere)
+		for _, key := range []string{"first", "second"} {
+			receipt, err := a.serveHinted(token, func(b *kv.Branch) error { return b.Put(w.ctx, key, []byte("x")) })
+			w.must(errors.Join(err, tx.AddReceipt(receipt)))
+		}
+		wantAbort(t, tx.Commit(w.ctx), participantlib.ReasonRefused)
+		w.wantSettled("", a)
+	})
+}
+
+func TestLastCalleeThatDiesBeforeItsVoteIsMissedSoon(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		w.timeout = time.Minute
+		app, a, b := w.node(""), w.node("a"), w.node("b")
+		tx := app.begin()
+		w.must(a.hinted(tx, doneHere, a.appending("x")))
+		w.must(b.hinted(tx, last, func(branch *kv.Branch) error {
+			w.mute(b.addr, w.Addrs()...)
+			return b.appending("x")(branch)
+		}))
+		b.kill()
+		began := time.Now()
+		wantAbort(t, tx.Commit(w.ctx), participantlib.ReasonProcessGone, participantlib.ReasonVoteMissing)
+		if took := time.Since(began); took > 3*time.Second {
+			t.Errorf("it took %v", took)
+		}
+		w.wantSettled("", a)
+	})
+}
+
+func TestNothingPreparesOnAHintWhileTheClusterIsOutOfReach(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		a, b, c := w.node("a"), w.node("b"), w.node("c")
+		tx := a.write("x", a)
+		slow := func(n *node) func(*kv.Branch) error {
+			return func(branch *kv.Branch) error {
+				w.cut(a.addr, w.Addrs()...)
+				w.cut(n.addr, w.Addrs()...)
+				time.Sleep(3 * time.Second)
+				return n.appending("x")(branch)
+			}
+		}
+		w.must(b.hinted(tx, doneHere, slow(b)))
+		w.must(c.hinted(tx, last, slow(c)))
+		if err := tx.Commit(w.ctx); err == nil || a.store.Prepared()+b.store.Prepared()+c.store.Prepared() != 0 {
+			t.Errorf("got %v, with some prepared", err)
+		}
+	})
+}
+
+func TestCommitWithoutWorkThatCameAfterLastIsNotReportedAsPlainSuccess(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		a, b := w.node("a"), w.node("b")
+		err := a.Run(w.ctx, func(ctx context.Context, tx *participantlib.Tx) error {
+			w.must(b.hinted(tx, last, b.appending("x")))
+			_, _ = a.store.Join(ctx, tx)
+			return nil
+		})
+		wantIs(t, err, participantlib.ErrUnknown)
+		wantIs(t, err, participantlib.ErrAfterHint)
+	})
 }

@@ -33,6 +33,13 @@ func (c *Client) prepare(id txn.ID, list []txn.Branch, dryRun bool) {
 	}
 }
 
+// willVoteWith reports whether a listed branch in this process has yet to prepare.
+func (s *state) willVoteWith(list []txn.Branch) bool {
+	return slices.ContainsFunc(s.branches, func(b *Branch) bool {
+		return b.machine.State == branch.Working && txn.Find(list, b.id.Nonce) >= 0
+	})
+}
+
 func (s *state) machine(nonce uint64) *branch.Machine {
 	if b := s.find(nonce); b != nil {
 		return &b.machine

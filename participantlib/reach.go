@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/optcommit/optcommit/internal/core/txn"
 )
 
 // awaitCluster waits while the cluster is out of reach, if the handle is usable and
@@ -15,7 +17,7 @@ func (tx *Tx) awaitCluster(ctx context.Context, needed func() bool) {
 		return
 	}
 	c.mu.Lock()
-	wait := tx.usable() == nil && needed()
+	wait := (tx.usable() == nil || tx.decidesAfterLast()) && needed()
 	c.mu.Unlock()
 	if !wait {
 		return
@@ -29,6 +31,12 @@ func (tx *Tx) awaitCluster(ctx context.Context, needed func() bool) {
 	default:
 		tx.giveUpWaiting(ctx, err)
 	}
+}
+
+// decidesAfterLast reports whether the last call has left it to the initiator to commit.
+func (tx *Tx) decidesAfterLast() bool {
+	return tx.phase == open && tx.last.sent && !tx.last.closed && !tx.last.abortAsked && !tx.calling() &&
+		tx.state.answer.Verdict == txn.Pending
 }
 
 // untilDeadline bounds a wait by the transaction's deadline and the client's life. It

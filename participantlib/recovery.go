@@ -98,9 +98,8 @@ func (r *recovery) match(found []Prepared) {
 			r.strays[f.ID] = s
 			c.watch(id, &s.watcher)
 		}
-		if s.orphan && c.vetLocked(s.state) {
+		if s.orphan && c.vetLocked(s.state) && c.offer(&txn.Command{Op: txn.OpAbort, Txn: id, Reason: txn.ProcessGone}) {
 			s.orphan, s.due, orphans = false, time.Now(), append(orphans, id)
-			c.offer(&txn.Command{Op: txn.OpAbort, Txn: id, Reason: txn.ProcessGone})
 		}
 	}
 	c.ask(orphans)

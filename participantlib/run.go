@@ -109,11 +109,8 @@ func (tx *Tx) sentLast() bool {
 // despite returns Run's result for work that failed after its last call, if the
 // transaction is not known to have aborted.
 func (tx *Tx) despite(failure, outcome error) error {
-	switch {
-	case outcome != nil:
+	if outcome != nil {
 		return fmt.Errorf("%w, after this: %s", outcome, failure.Error())
-	case errors.Is(failure, ErrAfterHint): // nil would hide that some of the work was left out
-		return &UnknownError{tx.ID(), fmt.Errorf("it has committed without its later work: %w", failure)}
 	}
 	tx.client.warnings.Warn().Stringer("txn", tx.ID()).
 		Msg("a transaction has committed by its last call, though its function then returned an error")

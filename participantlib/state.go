@@ -14,12 +14,13 @@ import (
 // a branch or a watcher. All of it is guarded by Client.mu.
 type state struct {
 	id           txn.ID
-	initiator    uint64      // its process, from a token; 0 if that is unknown, or is this process
-	closedFor    txn.Process // the initiator, if this process has closed the list for it
-	answer       txn.Answer  // the latest, but for opt-commit
-	branches     []*Branch   // oldest first, until the store has finished them
-	watchers     []*watcher  // among them, every handle that is open
-	began        time.Time   // when this process first knew of it
+	initiator    uint64       // its process, from a token; 0 if that is unknown, or is this process
+	reminder     *txn.Command // to be multicast if the transaction is still pending at askAt
+	closedFor    txn.Process  // the initiator, if this process has closed the list for it
+	answer       txn.Answer   // the latest, but for opt-commit
+	branches     []*Branch    // oldest first, until the store has finished them
+	watchers     []*watcher   // among them, every handle that is open
+	began        time.Time    // when this process first knew of it
 	origin       origin
 	asked        bool          // the sweep has asked about it
 	askAt        time.Time     // when to ask the cluster next, unless the answer is final

@@ -93,6 +93,9 @@ func (c *Client) review(asked []*state, woken, rejoined bool) (ask []*state, mor
 		}
 		if c.vetLocked(s) && !s.answer.Final() && !now.Before(s.askAt) && spent[s.asked] < budget {
 			spent[s.asked]++
+			if s.reminder != nil && c.offer(s.reminder) {
+				s.reminder = nil
+			}
 			ask, s.asked, s.askAt = append(ask, s), true, now.Add(askAgain)
 		}
 		for _, w := range s.watchers {

@@ -56,7 +56,7 @@ func (tx *Tx) TokenWith(h Hint) (string, error) {
 	defer tx.client.mu.Unlock()
 	if err := tx.usable(); err != nil {
 		if errors.Is(err, errAfterLast) {
-			_ = tx.fail(ReasonRefused, errAfterLast)
+			tx.refuseAfterLast()
 		}
 		return "", err
 	} else if err := tx.checkHint(h); err != nil {
@@ -69,7 +69,10 @@ func (tx *Tx) TokenWith(h Hint) (string, error) {
 		tx.calls = map[uint64]bool{}
 	}
 	t := &wire.Token{Txn: tx.id[:], Started: int64(tx.started), Call: rand.Uint64(), Initiator: tx.initiator}
-	t.Hint, tx.calls[t.Call], tx.last.sent = wire.Hint(h), false, h == Last
+	t.Hint, tx.calls[t.Call] = wire.Hint(h), false
+	if h == Last {
+		tx.last = lastCall{sent: true, given: slices.Clone(tx.list)}
+	}
 	known := slices.Clone(tx.inherited)
 	for _, e := range tx.entries {
 		if len(known) < MaxBranches && !slices.ContainsFunc(known, func(k entry) bool { return k.Nonce == e.Nonce }) {
@@ -153,8 +156,9 @@ func (tx *Tx) AddReceipt(receipt string) error {
 		tx.failure = &AbortError{ID: f.ID, Reason: f.Reason, Cause: cause}
 	}
 	if tx.last.sent && tx.phase == open { // the outcome may have come before the reply
-		tx.last.closed, tx.cause = tx.last.closed || r.Closed, cmp.Or(tx.cause, cause)
-		err = tx.aborted()
+		if tx.cause, err = cmp.Or(tx.cause, cause), tx.aborted(); r.Closed {
+			tx.noteClosed(entries)
+		}
 	} else {
 		err = tx.usable()
 	}

@@ -180,7 +180,7 @@ func (tx *Tx) usable() error {
 func (tx *Tx) admitWork() error {
 	err := tx.usable()
 	if tx.phase == open && tx.last.sent {
-		_ = tx.fail(ReasonRefused, errAfterLast)
+		tx.refuseAfterLast()
 	} else if tx.guest && tx.phase == submitted && tx.failure == nil && tx.state.answer.Verdict == txn.Pending {
 		if slices.ContainsFunc(tx.own, func(b *Branch) bool { return b.machine.State == branch.Working }) {
 			_ = tx.fail(ReasonRefused, errors.New("work was tried after the receipt"))
@@ -221,10 +221,12 @@ func (tx *Tx) requestAbort(reason Reason, list []txn.Branch) {
 			c.wakeSweepLocked()
 		}
 	}
-	if !tx.state.answer.Final() {
-		c.offer(&txn.Command{
-			Op: txn.OpAbort, Txn: tx.id, Reason: txn.Reason(reason), Branches: list, Initiator: tx.state.closedFor,
-		})
+	s := tx.state
+	if s.reminder = nil; !s.answer.Final() {
+		abort := &txn.Command{Op: txn.OpAbort, Txn: tx.id, Reason: txn.Reason(reason), Branches: list, Initiator: s.closedFor}
+		if !c.offer(abort) {
+			s.reminder = abort
+		}
 	}
 }
 

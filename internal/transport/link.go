@@ -45,12 +45,17 @@ type Thrifty interface {
 	Idle() bool
 	// Needed reports whether a link that is down should be dialled at all.
 	Needed() bool
+	// Spacing is the least time from one frame of messages to the next, unless there
+	// is a backlog. More of them then share a packet.
+	Spacing() time.Duration
 }
 
 type alwaysBusy struct{}
 
 func (alwaysBusy) Idle() bool   { return false }
 func (alwaysBusy) Needed() bool { return true }
+
+func (alwaysBusy) Spacing() time.Duration { return 0 }
 
 // keeper runs one link.
 type keeper struct {
@@ -170,11 +175,17 @@ func (k *keeper) write(ctx context.Context, stream *Stream, mayRest bool) {
 			stream.Rouse()
 			timer.Reset(PingInterval)
 		}
-		if k.Fill(up) {
+		more := k.Fill(up)
+		if more {
 			k.wake.Raise()
 		}
 		if len(up.Runs)+len(up.Direct)+len(up.Ping) > 0 && stream.WriteFrame(up) != nil {
 			return
+		}
+		if len(up.Runs) > 0 && !more {
+			if spacing := k.Spacing(); spacing > 0 {
+				wait.Sleep(ctx, spacing)
+			}
 		}
 		up.Reset()
 		if due = k.pause(ctx, timer); due && announced && k.answered.Load() {

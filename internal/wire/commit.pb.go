@@ -672,7 +672,7 @@ type Notice struct {
 	Verdict       Verdict                `protobuf:"varint,2,opt,name=verdict,proto3,enum=optcommit.v1.Verdict" json:"verdict,omitempty"`
 	Reason        Reason                 `protobuf:"varint,3,opt,name=reason,proto3,enum=optcommit.v1.Reason" json:"reason,omitempty"`
 	Nonces        []uint64               `protobuf:"fixed64,4,rep,packed,name=nonces,proto3" json:"nonces,omitempty"` // the branches for which a commit holds
-	Settled       bool                   `protobuf:"varint,5,opt,name=settled,proto3" json:"settled,omitempty"`       // by an operator: it holds for every prepared branch
+	Settled       bool                   `protobuf:"varint,5,opt,name=settled,proto3" json:"settled,omitempty"`       // by an operator: it holds for every prepared branch, unless nonces names some
 	Applied       bool                   `protobuf:"varint,6,opt,name=applied,proto3" json:"applied,omitempty"`       // no writer still owes an acknowledgement
 	Prepare       []*Branch              `protobuf:"bytes,7,rep,name=prepare,proto3" json:"prepare,omitempty"`        // if not empty: prepare, with this list
 	DryRun        bool                   `protobuf:"varint,8,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
@@ -1335,6 +1335,7 @@ type EarlyVote struct {
 	Branch        *Branch                `protobuf:"bytes,1,opt,name=branch,proto3" json:"branch,omitempty"`
 	Wrote         bool                   `protobuf:"varint,2,opt,name=wrote,proto3" json:"wrote,omitempty"`
 	Lends         bool                   `protobuf:"varint,3,opt,name=lends,proto3" json:"lends,omitempty"`
+	After         []*BranchRef           `protobuf:"bytes,4,rep,name=after,proto3" json:"after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1388,6 +1389,13 @@ func (x *EarlyVote) GetLends() bool {
 		return x.Lends
 	}
 	return false
+}
+
+func (x *EarlyVote) GetAfter() []*BranchRef {
+	if x != nil {
+		return x.After
+	}
+	return nil
 }
 
 type Debt struct {
@@ -1517,6 +1525,7 @@ type Settled struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Txn           []byte                 `protobuf:"bytes,1,opt,name=txn,proto3" json:"txn,omitempty"`
 	Commit        bool                   `protobuf:"varint,2,opt,name=commit,proto3" json:"commit,omitempty"`
+	Only          []uint64               `protobuf:"fixed64,3,rep,packed,name=only,proto3" json:"only,omitempty"` // version 2: if not empty, the commit holds for these branches alone
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1563,6 +1572,13 @@ func (x *Settled) GetCommit() bool {
 		return x.Commit
 	}
 	return false
+}
+
+func (x *Settled) GetOnly() []uint64 {
+	if x != nil {
+		return x.Only
+	}
+	return nil
 }
 
 var File_commit_proto protoreflect.FileDescriptor
@@ -1665,11 +1681,12 @@ const file_commit_proto_rawDesc = "" +
 	"\awaiting\x18\v \x01(\x04R\awaiting\x12-\n" +
 	"\x05early\x18\f \x03(\v2\x17.optcommit.v1.EarlyVoteR\x05early\x12\x18\n" +
 	"\aworking\x18\r \x01(\bR\aworking\x12\x16\n" +
-	"\x06caller\x18\x0e \x01(\x06R\x06caller\"e\n" +
+	"\x06caller\x18\x0e \x01(\x06R\x06caller\"\x94\x01\n" +
 	"\tEarlyVote\x12,\n" +
 	"\x06branch\x18\x01 \x01(\v2\x14.optcommit.v1.BranchR\x06branch\x12\x14\n" +
 	"\x05wrote\x18\x02 \x01(\bR\x05wrote\x12\x14\n" +
-	"\x05lends\x18\x03 \x01(\bR\x05lends\"z\n" +
+	"\x05lends\x18\x03 \x01(\bR\x05lends\x12-\n" +
+	"\x05after\x18\x04 \x03(\v2\x17.optcommit.v1.BranchRefR\x05after\"z\n" +
 	"\x04Debt\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x18\n" +
 	"\adecided\x18\x02 \x01(\x03R\adecided\x120\n" +
@@ -1677,10 +1694,11 @@ const file_commit_proto_rawDesc = "" +
 	"\x05owing\x18\x04 \x01(\x04R\x05owing\"6\n" +
 	"\x06Bucket\x12\x12\n" +
 	"\x04span\x18\x01 \x01(\x03R\x04span\x12\x18\n" +
-	"\arecords\x18\x02 \x01(\fR\arecords\"3\n" +
+	"\arecords\x18\x02 \x01(\fR\arecords\"G\n" +
 	"\aSettled\x12\x10\n" +
 	"\x03txn\x18\x01 \x01(\fR\x03txn\x12\x16\n" +
-	"\x06commit\x18\x02 \x01(\bR\x06commit*\xaf\x01\n" +
+	"\x06commit\x18\x02 \x01(\bR\x06commit\x12\x12\n" +
+	"\x04only\x18\x03 \x03(\x06R\x04only*\xaf\x01\n" +
 	"\x02Op\x12\x12\n" +
 	"\x0eOP_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aOP_VOTE\x10\x01\x12\r\n" +
@@ -1784,12 +1802,13 @@ var file_commit_proto_depIdxs = []int32{
 	5,  // 19: optcommit.v1.OpenTxn.after:type_name -> optcommit.v1.BranchRef
 	15, // 20: optcommit.v1.OpenTxn.early:type_name -> optcommit.v1.EarlyVote
 	4,  // 21: optcommit.v1.EarlyVote.branch:type_name -> optcommit.v1.Branch
-	4,  // 22: optcommit.v1.Debt.branches:type_name -> optcommit.v1.Branch
-	23, // [23:23] is the sub-list for method output_type
-	23, // [23:23] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	5,  // 22: optcommit.v1.EarlyVote.after:type_name -> optcommit.v1.BranchRef
+	4,  // 23: optcommit.v1.Debt.branches:type_name -> optcommit.v1.Branch
+	24, // [24:24] is the sub-list for method output_type
+	24, // [24:24] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_commit_proto_init() }

@@ -15,6 +15,8 @@ const (
 	maxDirectBytes = 256 << 10
 )
 
+const followerSpacing = 20 * time.Millisecond
+
 // link is the stream to one target. It implements transport.Link and transport.Thrifty.
 type link struct {
 	s *Sender
@@ -51,6 +53,16 @@ func (l *link) Idle() bool {
 	l.s.mu.Lock()
 	defer l.s.mu.Unlock()
 	return l.s.idleLocked()
+}
+
+// Spacing batches the copies for followers, which need them only if the leader fails.
+func (l *link) Spacing() time.Duration {
+	l.s.mu.Lock()
+	defer l.s.mu.Unlock()
+	if l.s.leader == nil || l.s.leader == l {
+		return 0
+	}
+	return followerSpacing
 }
 
 func (l *link) Hello() *wire.Hello {

@@ -13,6 +13,12 @@ import (
 // aborted: it is in doubt until an operator settles it.
 type gap struct{ from, to time.Duration }
 
+// ruling is an operator's decision of a transaction in a gap.
+type ruling struct {
+	commit bool
+	only   []uint64 // the list's nonces, if some other branch is known to have voted early
+}
+
 // Leap moves cluster time over a gap, on recovery from a disaster.
 func (m *Machine) Leap(to time.Duration) {
 	m.gaps = append(m.gaps, gap{m.now, to})
@@ -27,7 +33,7 @@ func (m *Machine) Leap(to time.Duration) {
 	for id, r := range m.open {
 		r.borrowers, r.place, r.opened = nil, -1, r.opened+leap
 		if r.dryRun {
-			m.settled[id] = false // it could not have committed
+			m.settled[id] = ruling{} // it could not have committed
 		} else if r.branches != nil || len(r.early) > 0 {
 			m.inDoubt[id] = r
 		}
@@ -48,15 +54,15 @@ func (m *Machine) lost(deadline time.Duration) bool {
 	return slices.ContainsFunc(m.gaps, func(g gap) bool { return g.from < deadline && deadline <= g.to })
 }
 
-// ruling answers for a transaction in a gap. Rulings are kept permanently, as there
+// answerInGap answers for a transaction in a gap. Rulings are kept permanently, as there
 // is no list of the branches that may yet ask.
-func (m *Machine) ruling(id txn.ID) txn.Answer {
-	commit, settled := m.settled[id]
+func (m *Machine) answerInGap(id txn.ID) txn.Answer {
+	r, settled := m.settled[id]
 	switch {
 	case !settled:
 		return txn.Answer{Verdict: txn.InDoubt}
-	case commit:
-		return txn.Answer{Verdict: txn.Committed, Settled: true}
+	case r.commit:
+		return txn.Answer{Verdict: txn.Committed, Settled: true, Nonces: r.only}
 	}
 	return txn.Answer{Verdict: txn.Aborted, Reason: txn.Operator}
 }
@@ -69,9 +75,30 @@ func (m *Machine) doubted(id txn.ID) *record {
 	return m.inDoubt[id]
 }
 
+// unlisted reports whether the list of a transaction in doubt is known, and lacks an early
+// voter. A branch that only its store has reported has no process, and is no part of the list.
+func (r *record) unlisted(e earlyVote) bool {
+	return (r.voted != 0 || r.closer != 0) && !slices.Contains(r.branches, e.Branch)
+}
+
+// lenders returns those that a commit of r would depend on.
+func (r *record) lenders() []txn.Ref {
+	all := slices.Clone(r.after)
+	for _, e := range r.early {
+		if !r.unlisted(e) {
+			all = append(all, e.after...)
+		}
+	}
+	return all
+}
+
 // include returns the bit of a branch, listing it first if need be.
 func (r *record) include(b txn.Branch) uint64 {
 	i := txn.Find(r.branches, b.Nonce)
+	if i >= 0 && r.branches[i].Process == 0 && len(r.early) > 0 { // the list has come after its store's report
+		r.branches = slices.Clone(r.branches)
+		r.branches[i] = b
+	}
 	if i < 0 && len(r.branches) == txn.MaxBranches {
 		return 0
 	} else if i < 0 {
@@ -92,7 +119,7 @@ func (m *Machine) doubt(c *txn.Command) {
 // noteLateVote keeps what a vote that is sent again tells of a transaction in doubt.
 // The vote no longer counts: the lost log may hold an abort that came before it.
 func (m *Machine) noteLateVote(c *txn.Command) {
-	if c.Op != txn.OpVote {
+	if !c.IsVote() {
 		return
 	}
 	r := m.doubted(c.Txn)
@@ -100,6 +127,13 @@ func (m *Machine) noteLateVote(c *txn.Command) {
 		return
 	} else if c.DryRun {
 		m.rule(c.Txn, false) // it could not have committed
+		return
+	}
+	if c.Op == txn.OpEarlyVote {
+		known := slices.ContainsFunc(r.early, func(e earlyVote) bool { return e.Nonce == c.Nonce })
+		if !known && len(r.early) < txn.MaxBranches {
+			r.early = append(r.early, earlyVote{c.Branches[0], c.Wrote, c.Lends, c.Refs})
+		}
 		return
 	}
 	var bit uint64
@@ -134,7 +168,7 @@ func (m *Machine) CheckSettle(id txn.ID, commit bool) error {
 			return fmt.Errorf("transaction %s is not in doubt: only one whose outcome was lost in a disaster can be settled", id)
 		}
 	}
-	for _, ref := range r.after {
+	for _, ref := range r.lenders() {
 		if commit && m.inDoubt[ref.Txn] != nil {
 			return fmt.Errorf("transaction %s borrowed from %s: settle that one first", id, ref.Txn)
 		} else if commit && m.Answer(ref.Txn).Verdict == txn.Aborted {
@@ -151,6 +185,14 @@ func (m *Machine) settle(id txn.ID, commit bool) {
 }
 
 func (m *Machine) rule(id txn.ID, commit bool) {
+	decision := ruling{commit: commit}
+	if r := m.inDoubt[id]; commit && r != nil && slices.ContainsFunc(r.early, r.unlisted) {
+		for _, b := range r.branches {
+			if b.Process != 0 {
+				decision.only = append(decision.only, b.Nonce)
+			}
+		}
+	}
 	delete(m.inDoubt, id)
-	m.settled[id] = commit
+	m.settled[id] = decision
 }

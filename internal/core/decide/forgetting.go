@@ -21,7 +21,7 @@ func (m *Machine) remembered(id txn.ID, now time.Duration) txn.Answer {
 	case deadline > now:
 		return txn.Answer{}
 	case m.lost(deadline):
-		return m.ruling(id)
+		return m.answerInGap(id)
 	case deadline <= m.horizon:
 		return txn.Answer{Verdict: txn.Forgotten}
 	}

@@ -35,14 +35,14 @@ type Machine struct {
 
 	gaps    []gap              // one for each disaster, in order; none ends after now
 	inDoubt map[txn.ID]*record // deadline in a gap, and some branch known
-	settled map[txn.ID]bool    // deadline in a gap; true for a commit; never dropped
+	settled map[txn.ID]ruling  // deadline in a gap; never dropped
 }
 
 // New returns the state of a new cluster.
 func New() *Machine {
 	m := &Machine{
 		retention: DefaultRetention, maxRetained: DefaultMaxRetained,
-		owed: newOwed(), inDoubt: map[txn.ID]*record{}, settled: map[txn.ID]bool{},
+		owed: newOwed(), inDoubt: map[txn.ID]*record{}, settled: map[txn.ID]ruling{},
 	}
 	m.voting = voting{role: m, open: map[txn.ID]*record{}, stores: map[string]uint64{}, retired: map[uint64]string{}}
 	return m

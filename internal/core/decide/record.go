@@ -1,7 +1,6 @@
 package decide
 
 import (
-	"slices"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/core/txn"
@@ -28,10 +27,11 @@ type record struct {
 	place     int       // in deadlines; -1 once decided, or in doubt
 }
 
-// earlyVote is one that came without the list. Its lenders are in record.after.
+// earlyVote is one that came without the list. Its lenders count only once it does.
 type earlyVote struct {
 	txn.Branch
 	wrote, lends bool
+	after        []txn.Ref // never changed
 }
 
 // complete reports whether r can commit. An empty list commits as it is given.
@@ -54,19 +54,6 @@ func (r *record) stopWorking(now time.Duration) {
 	if r.working {
 		r.working, r.opened = false, now
 	}
-}
-
-// list takes the list from a command, and counts the early votes that it names.
-func (r *record) list(c *txn.Command, now time.Duration) {
-	r.branches, r.dryRun = c.Branches, c.DryRun
-	r.stopWorking(now)
-	r.early = slices.DeleteFunc(r.early, func(e earlyVote) bool {
-		i := slices.Index(r.branches, e.Branch)
-		if i >= 0 {
-			r.countVote(i, e.wrote, e.lends)
-		}
-		return i >= 0
-	})
 }
 
 func (r *record) unvoted() uint64 { return (1<<len(r.branches) - 1) &^ r.voted }

@@ -260,6 +260,8 @@ func describe(a txn.Answer) string {
 	switch {
 	case a.Verdict == txn.Aborted:
 		return text + ", " + txn.ReasonName(a.Reason)
+	case a.Settled && a.Nonces != nil:
+		return text + " by an operator, for " + letters(a.Nonces)
 	case a.Settled:
 		return text + " by an operator"
 	case a.Applied:

@@ -65,7 +65,10 @@ func (m *Machine) Snapshot() Snapshot {
 		owed = append(owed, owedEntry{id, *c})
 	}
 	for _, id := range sortedIDs(m.settled) {
-		p.Settled = append(p.Settled, &wire.Settled{Txn: id[:], Commit: m.settled[id]})
+		p.Settled = append(p.Settled, &wire.Settled{Txn: id[:], Commit: m.settled[id].commit, Only: m.settled[id].only})
+		if m.settled[id].only != nil {
+			p.Head.Version = stateVersion
+		}
 	}
 	s := []*wire.StatePart{p}
 	for _, b := range slices.Concat(m.commits.spared, m.commits.buckets) {
@@ -79,8 +82,9 @@ func (m *Machine) Snapshot() Snapshot {
 
 func encodeEarly(votes []earlyVote) (out []*wire.EarlyVote) {
 	for _, e := range votes {
-		out = append(out,
-			&wire.EarlyVote{Branch: txn.EncodeBranches([]txn.Branch{e.Branch})[0], Wrote: e.wrote, Lends: e.lends})
+		out = append(out, &wire.EarlyVote{
+			Branch: txn.EncodeBranches([]txn.Branch{e.Branch})[0], Wrote: e.wrote, Lends: e.lends, After: txn.EncodeRefs(e.after),
+		})
 	}
 	return out
 }
@@ -165,7 +169,7 @@ func (m *Machine) load(p *wire.StatePart) error {
 	}
 	for _, s := range p.Settled {
 		id, err := txn.DecodeID(s.Txn)
-		m.settled[id], errs = s.Commit, append(errs, err)
+		m.settled[id], errs = ruling{s.Commit, s.Only}, append(errs, err)
 	}
 	if b := p.Commits; b != nil {
 		errs = append(errs, m.commits.load(b.Span, b.Records, true))
@@ -193,10 +197,11 @@ func (m *Machine) loadRecord(o *wire.OpenTxn) error {
 	}
 	for _, e := range o.Early {
 		b, err := txn.DecodeBranches([]*wire.Branch{cmp.Or(e.Branch, new(wire.Branch))})
-		if err != nil {
+		lenders, lendersErr := txn.DecodeRefs(e.After, txn.MaxAfter)
+		if err := errors.Join(err, lendersErr); err != nil {
 			return err
 		}
-		r.early = append(r.early, earlyVote{b[0], e.Wrote, e.Lends})
+		r.early = append(r.early, earlyVote{b[0], e.Wrote, e.Lends, lenders})
 	}
 	if o.InDoubt {
 		m.inDoubt[id] = r

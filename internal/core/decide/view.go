@@ -74,7 +74,7 @@ func (m *Machine) describe(r *record, verdict txn.Verdict, owing uint64) Unfinis
 			u.Branches = append(u.Branches, BranchState{Branch: e.Branch, Voted: true, Early: true})
 		}
 	}
-	for _, ref := range r.after {
+	for _, ref := range r.lenders() {
 		if !m.Answer(ref.Txn).Covers(ref.Nonce) {
 			u.After = append(u.After, ref.Txn)
 		}

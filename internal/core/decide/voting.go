@@ -94,14 +94,17 @@ func (v *voting) count(from txn.Process, c *txn.Command) {
 	case r.branches != nil && (r.dryRun != c.DryRun || !slices.Equal(r.branches, c.Branches)):
 		reason = txn.ListsDiffer
 	case c.Op == txn.OpCommit:
-		r.list(c, v.now)
 		r.closer, r.initiator = from, cmp.Or(c.Initiator, r.initiator)
-		v.role.commitRequested(r)
+		if reason = v.list(r, c); reason == noReason {
+			v.role.commitRequested(r)
+		}
 	default:
-		if r.list(c, v.now); c.Initiator != 0 {
+		if c.Initiator != 0 {
 			r.closer, r.initiator = from, c.Initiator
 		}
-		reason = v.vote(r, c, txn.Find(r.branches, c.Nonce))
+		if reason = v.list(r, c); reason == noReason {
+			reason = v.vote(r, c, txn.Find(r.branches, c.Nonce))
+		}
 	}
 	if reason != noReason {
 		listed := r.branches
@@ -125,6 +128,21 @@ func (v *voting) admit(id txn.ID) *record {
 	return r
 }
 
+// list takes the list from a command, and counts the early votes that it names.
+func (v *voting) list(r *record, c *txn.Command) (reason txn.Reason) {
+	r.branches, r.dryRun = c.Branches, c.DryRun
+	r.stopWorking(v.now)
+	r.early = slices.DeleteFunc(r.early, func(e earlyVote) bool {
+		i := slices.Index(r.branches, e.Branch)
+		if i >= 0 && reason == noReason {
+			r.countVote(i, e.wrote, e.lends)
+			reason = v.awaitLenders(r, e.after)
+		}
+		return i >= 0
+	})
+	return reason
+}
+
 // vote counts a yes vote for r.branches[i], or returns the reason to abort.
 func (v *voting) vote(r *record, c *txn.Command, i int) txn.Reason {
 	if !v.bind(c.Participant, c.Store) {
@@ -134,7 +152,7 @@ func (v *voting) vote(r *record, c *txn.Command, i int) txn.Reason {
 		return noReason
 	}
 	r.countVote(i, c.Wrote, c.Lends)
-	return v.awaitLenders(r, c)
+	return v.awaitLenders(r, c.Refs)
 }
 
 // voteEarly keeps a vote until the list comes. One that the list does not name counts
@@ -152,16 +170,13 @@ func (v *voting) voteEarly(r *record, c *txn.Command) txn.Reason {
 	case len(r.early) == txn.MaxBranches:
 		return txn.Refused
 	}
-	r.early = append(r.early, earlyVote{b, c.Wrote, c.Lends})
-	if r.branches != nil {
-		return noReason
-	}
-	return v.awaitLenders(r, c)
+	r.early = append(r.early, earlyVote{b, c.Wrote, c.Lends, c.Refs})
+	return noReason
 }
 
 // awaitLenders makes r wait for those of a vote, or returns the reason to abort.
-func (v *voting) awaitLenders(r *record, c *txn.Command) txn.Reason {
-	for _, ref := range c.Refs {
+func (v *voting) awaitLenders(r *record, lenders []txn.Ref) txn.Reason {
+	for _, ref := range lenders {
 		lender := v.open[ref.Txn]
 		if lender == nil {
 			a := v.role.answer(ref.Txn)

@@ -142,7 +142,7 @@ type Answer struct {
 	Verdict Verdict
 	Reason  Reason   // of an abort
 	Nonces  []uint64 // the listed branches, of a commit or opt-commit
-	Settled bool     // by an operator, for every prepared branch
+	Settled bool     // by an operator; with no Nonces, for every prepared branch
 	Applied bool     // every writer has acknowledged the commit
 }
 
@@ -153,7 +153,8 @@ func (a Answer) Final() bool {
 
 // Covers reports whether a commit or opt-commit holds for a prepared branch.
 func (a Answer) Covers(nonce uint64) bool {
-	return (a.Verdict == Committed || a.Verdict == OptCommitted) && (a.Settled || slices.Contains(a.Nonces, nonce))
+	all := a.Settled && len(a.Nonces) == 0
+	return (a.Verdict == Committed || a.Verdict == OptCommitted) && (all || slices.Contains(a.Nonces, nonce))
 }
 
 // Reason says why a transaction aborted.
