@@ -59,7 +59,7 @@ type Member[M any] struct {
 	reign    *reign // nil unless leading and caught up
 	guessing bool   // the application wants opt-deliveries
 
-	changing  sync.Mutex            // held across each change of the configuration
+	changing  chan struct{}         // a mutex, held across each change of the configuration
 	proposing atomic.Pointer[reign] // the last one, for the log store to signal
 	clients   atomic.Int32          // connections, but for those of members
 }
@@ -71,6 +71,7 @@ func Start[M any](
 	ctx context.Context, config Config, app func(*Member[M]) Application[M],
 ) (_ *Member[M], err error) {
 	m := &Member[M]{done: make(chan struct{}), sessions: newSessions(), guessing: true}
+	m.changing = make(chan struct{}, 1)
 	m.ctx, m.stop = context.WithCancelCause(context.WithoutCancel(ctx))
 	defer func() {
 		if err == nil {

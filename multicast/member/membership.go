@@ -47,8 +47,8 @@ const changeLimit = 2 * time.Second
 // can rely on what it reads of the configuration.
 func (m *Member[M]) change(ctx context.Context, start func() raft.Future) error {
 	return m.await(ctx, func() raft.Future {
-		m.changing.Lock()
-		defer m.changing.Unlock()
+		m.changing <- struct{}{}
+		defer func() { <-m.changing }()
 		f := start()
 		_ = f.Error() // waits; await reads it again
 		return f

@@ -4,7 +4,6 @@ import (
 	"crypto/rand"
 	"encoding/hex"
 	"fmt"
-	"sync"
 	"sync/atomic"
 
 	"github.com/optcommit/optcommit/internal/base/boltfile"
@@ -24,7 +23,7 @@ type self struct {
 	store   *raftstore.Store
 	birth   atomic.Pointer[wire.Birth] // replaced, never changed
 	joining atomic.Bool                // the first group to call may have this member
-	saving  sync.Mutex
+	saving  chan struct{}              // a mutex that is held across a write, so one that virtual time can wait for
 }
 
 func randomBytes(n int) []byte {
@@ -73,7 +72,7 @@ func loadSelf(store *raftstore.Store, name string) (*self, error) {
 	if owner := nameOf(birth.Member); owner != name {
 		return nil, fmt.Errorf("the data directory belongs to member %s, not %s", owner, name)
 	}
-	s := &self{id: birth.Member, store: store}
+	s := &self{id: birth.Member, store: store, saving: make(chan struct{}, 1)}
 	s.birth.Store(birth)
 	s.start, err = readStart(store, s.id)
 	return s, err
@@ -87,8 +86,8 @@ func (s *self) hello(purpose wire.Purpose, to string) *wire.Hello {
 
 // enter records the member's group, unless it has one.
 func (s *self) enter(group uint64, founders []*wire.Server) error {
-	s.saving.Lock()
-	defer s.saving.Unlock()
+	s.saving <- struct{}{}
+	defer func() { <-s.saving }()
 	old := s.record()
 	if old.Group != 0 {
 		return nil
