@@ -43,7 +43,7 @@ func (p *participant) join(ctx context.Context, tx *Tx) (b *Branch, fresh bool, 
 		return nil, false, fmt.Errorf("participant %s is on another client than the transaction: join it with a token",
 			p.name)
 	}
-	if err := tx.awaitTurn(ctx); err != nil {
+	if err := tx.awaitTurn(ctx, p); err != nil {
 		return nil, false, err
 	}
 	tx.awaitCluster(ctx, func() bool { return tx.branchAt(p) == nil })
@@ -125,7 +125,8 @@ func (p *participant) shareable(tx *Tx) (found *Branch, exists bool) {
 			continue
 		}
 		exists = true
-		if !slices.ContainsFunc(b.users, tx.apartFrom) && (found == nil || !tx.knows(found.id.Nonce)) {
+		if tx.turns[p] != alone && !slices.ContainsFunc(b.users, tx.apartFrom) &&
+			(found == nil || !tx.knows(found.id.Nonce)) {
 			found = b
 		}
 	}

@@ -47,9 +47,9 @@ type Tx struct {
 	summed         map[uint64]bool // the tallies that are in entries, as they were before they were added up
 	calls          map[uint64]bool // tokens made; true once a receipt has come
 	calleeBorrowed bool            // a receipt did not rule out a lent read
-	hasTurn        bool            // it has joined a store, so other calls wait while it is open
+	turns          turns           // if it has any, other calls wait while it is open
 	waited         bool            // for its turn
-	apart          bool            // it shares no branch and waits for no turn; never set after hasTurn
+	apart          bool            // it shares no branch and waits for no turn; never set once it has one
 	last           lastCall
 	failure        *AbortError // set only if the handle's work can never commit
 	cause          error       // why a branch here asked for an abort
