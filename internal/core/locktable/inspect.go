@@ -77,7 +77,8 @@ func (o *owner[ID]) String() string {
 		set  bool
 		name string
 	}{
-		{o.contested && o.state == working, " contested"}, {o.noBorrow, " no-borrow"}, {o.noLend, " no-lend"},
+		{o.contested && o.woundable(), " contested"}, {o.noBorrow, " no-borrow"}, {o.noLend, " no-lend"},
+		{o.early && !o.lent, " early"}, {o.challenged && !o.lent, " challenged"},
 		{o.lent && !o.recovered, " lent"}, {o.doomed, " doomed"}, {o.recovered, " recovered"},
 	} {
 		if flag.set {
