@@ -92,9 +92,13 @@ func TestSnapshotReachesAFollowerOverASlowLink(t *testing.T) {
 			return testnet.Line{Name: to, Rate: 200e3, Queue: time.Second} // 40 s for the megabyte
 		})
 		must(t, g.start(t.Context(), follower))
-		g.drain(100, 90*time.Second)
-		if g.journals[follower].restores == 0 {
-			t.Error("the follower needed no snapshot")
+		for range 60 { // meanwhile the log grows well past the next snapshot
+			must(t, s.Wait(g.ctx(), queue(t, s, 1, 1)))
+			time.Sleep(time.Second)
+		}
+		g.drain(160, 5*time.Second)
+		if n := g.journals[follower].restores; n != 1 {
+			t.Errorf("the follower was sent %d snapshots", n)
 		}
 	})
 }

@@ -196,7 +196,7 @@ func TestChainOfPreparedBorrowersIsAppliedInOrderAfterACrash(t *testing.T) {
 		for _, text := range []string{"1", "2", "3", "4"} {
 			results = append(results, w.commitAsync(app.write(text, a)))
 		}
-		time.Sleep(4 * hop)
+		time.Sleep(8 * hop) // until the followers have the votes too
 		if n := a.store.Prepared(); n != 4 {
 			t.Fatalf("%d branches are prepared", n)
 		}

@@ -143,6 +143,7 @@ func TestUncommittedTailDecidesNothing(t *testing.T) {
 				r.sever(s, m)
 			}
 		}
+		applied := r.servers["m1"].Status().Applied
 		result := r.commitLater(tx)
 		time.Sleep(50 * time.Millisecond)
 		r.kill("m1")
@@ -150,7 +151,7 @@ func TestUncommittedTailDecidesNothing(t *testing.T) {
 		r.must(err)
 		r.kill("m2", "m3")
 
-		if recovery := r.recoverFrom("m1"); recovery.Discarded < 2 {
+		if recovery := r.recoverFrom("m1"); recovery.Kept+recovery.Discarded <= applied {
 			r.Fatalf("the votes were not in the tail: %+v", recovery)
 		}
 		r.awaitDoubt(tx, "an operator; prepared at a, b")

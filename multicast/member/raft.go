@@ -15,6 +15,9 @@ import (
 	"github.com/optcommit/optcommit/optdelivery"
 )
 
+// catchUpSlack is how many times longer the log may grow while a follower catches up.
+const catchUpSlack = 8
+
 // hungAfter is the number of election timeouts that one write to the log may take.
 const hungAfter = 10
 
@@ -127,7 +130,13 @@ func (m *Member[M]) compact() {
 		m.mu.Lock()
 		grown := m.replica.unsnapped
 		m.mu.Unlock()
-		if grown.entries < m.config.SnapshotEntries && grown.bytes < snapshotBytes {
+		// A follower on a slow path would get one snapshot after another if the log that
+		// follows each were gone by the time it had arrived.
+		slack := uint64(1)
+		if m.raftNet.CatchingUp() {
+			slack = catchUpSlack
+		}
+		if grown.entries/slack < m.config.SnapshotEntries && grown.bytes/slack < snapshotBytes {
 			continue
 		}
 		// Raft keeps a number of entries, which when they are large is too many.

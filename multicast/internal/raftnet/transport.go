@@ -51,7 +51,8 @@ type Transport struct {
 	inbox     chan raft.RPC
 	raft      atomic.Pointer[raft.Raft] // nil until Run
 	calls     sync.WaitGroup
-	snapshots atomic.Int32 // being sent
+	snapshots atomic.Int32              // being sent
+	backlogAt atomic.Pointer[time.Time] // when a follower was last sent one
 
 	mu         sync.Mutex
 	heartbeats map[raft.ServerID]*heartbeats
@@ -75,6 +76,14 @@ func New(ctx context.Context, config Config) *Transport {
 	}
 	s.deposed = t.deposed
 	return t
+}
+
+func (t *Transport) noteBacklog() { t.backlogAt.Store(new(time.Now())) }
+
+// CatchingUp reports whether a follower is being sent a snapshot, or the log after one.
+func (t *Transport) CatchingUp() bool {
+	at := t.backlogAt.Load()
+	return t.snapshots.Load() > 0 || at != nil && time.Since(*at) < openLimit
 }
 
 // deposed spares a snapshot, which a follower goes on installing whoever leads.
@@ -141,6 +150,7 @@ func (t *Transport) probeAndAppend(
 			return err
 		}
 		*resp = raft.AppendEntriesResponse{}
+		t.noteBacklog()
 	}
 	return t.NetworkTransport.AppendEntries(id, target, req, resp)
 }
@@ -155,6 +165,7 @@ func (t *Transport) InstallSnapshot(
 	}
 	t.snapshots.Add(1)
 	defer t.snapshots.Add(-1)
+	defer t.noteBacklog()
 	return t.NetworkTransport.InstallSnapshot(id, target, req, resp, data)
 }
 
