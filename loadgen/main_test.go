@@ -38,6 +38,9 @@ func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
 		"--mode hold --workload ycsb --skew 0.9 --participants 4 --size 4",
 		"--mode eager --workload bank --keys 20 --delay 1ms",
 		"--mode chain --workload null --rate 500",
+		"--early-prepare --mode eager --workload bank --keys 20 --delay 1ms",
+		"--early-prepare --mode chain --workload ycsb --skew 0.9 --size 4",
+		"--early-prepare --mode chain --workload null --delay 1ms",
 	} {
 		t.Run(flags, func(t *testing.T) {
 			r := run(t, steady+"200 --clients 8 "+flags)
@@ -53,6 +56,22 @@ func TestEveryHopIsDelayed(t *testing.T) {
 	// Two calls out and back, then commit request, prepare, vote and outcome.
 	r := run(t, steady+"40 --mode 2pc --workload null --delay 5ms --clients 8")
 	if r.Members != 1 || r.Latency.P50 < 8*5*0.99 {
+		t.Errorf("%+v", r)
+	}
+}
+
+func TestHintsShortenTheHoldOnTheHotKey(t *testing.T) {
+	// Without hints the lock is held for five delays, and with them for two.
+	const flags = "10 --workload hotspot --delay 40ms --replica-delay 0 --clients 2 --election-timeout 2s"
+	if r := run(t, steady+flags+" --early-prepare"); r.LockHold.P50 >= 5*40 {
+		t.Errorf("%+v", r)
+	}
+}
+
+func TestHistoryWithHintsSurvivesKilledCallersAndCallees(t *testing.T) {
+	r := run(t, "--early-prepare --faults kill-initiator,kill-participant --workload hotspot --delay 2ms "+
+		"--fault-interval 1s --duration 2s --timeout 1s --warmup 0 --clients 8")
+	if r.Faults != 2 || r.Audited < r.Committed {
 		t.Errorf("%+v", r)
 	}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 // reach does a transaction's step at one participant, near or far.
-type reach func(ctx context.Context, a *attempt, step workload.Step, hint participantlib.Hint) (saw []string, err error)
+type reach func(context.Context, *attempt, workload.Step, participantlib.Hint) (saw []string, err error)
 
 // initiator is optcommit as a traffic.Protocol.
 type initiator struct {
@@ -36,17 +36,6 @@ func (a *attempt) ask(toRun []workload.Op) {
 	a.asked = true
 }
 
-// hint is true of any plan, since a plan names no participant twice.
-func (in *initiator) hint(plan workload.Plan, step int) participantlib.Hint {
-	switch {
-	case !in.hints:
-		return participantlib.NoHint
-	case step < len(plan)-1:
-		return participantlib.DoneHere
-	}
-	return participantlib.Last
-}
-
 func (in *initiator) Run(ctx context.Context, plan workload.Plan, w traffic.Witness) {
 	var a attempt
 	err := in.client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
@@ -55,7 +44,11 @@ func (in *initiator) Run(ctx context.Context, plan workload.Plan, w traffic.Witn
 		}
 		a = attempt{tx: tx, witness: w}
 		for i, step := range plan {
-			found, err := in.reach[step.Participant](ctx, &a, step, in.hint(plan, i))
+			hint := participantlib.NoHint
+			if in.hints {
+				hint = traffic.Hint(plan, i)
+			}
+			found, err := in.reach[step.Participant](ctx, &a, step, hint)
 			if err != nil {
 				return err
 			}

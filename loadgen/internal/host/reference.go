@@ -30,7 +30,8 @@ func (h *Host) startSites(a Assignment) error {
 		started = append(started, st)
 		if !slices.Contains(a.Participants, i) {
 			h.protocol = site.Initiator{
-				Site: st,
+				Site:  st,
+				Hints: s.EarlyPrepare,
 				Call: func(ctx context.Context, p int, r site.Request) (reply site.Reply, err error) {
 					err = h.net.Call(ctx, func() (err error) {
 						reply, err = calls[p](ctx, r)
@@ -76,6 +77,7 @@ func (h *Host) startSite(i int) (*site.Site, error) {
 		Identity:     identity,
 		Silence:      s.Silence(),
 		Timeout:      time.Duration(s.Timeout),
+		OnLastStep:   h.env.Sink.LastStep,
 	}
 	if i < s.Participants {
 		if name = workload.StoreName(i); s.Timed(i) {

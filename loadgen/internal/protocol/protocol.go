@@ -6,8 +6,8 @@
 // returns [Effect]s, which are carried out in order: one that waits for the disk
 // holds up those after it, and the next event. A crash may cut the list anywhere.
 //
-// Work is over before a machine starts, and a site drops a machine that is done.
-// A later message gets a new one, made from the [State] that the site remembers.
+// Without hints, work is over before a machine starts. A site drops a machine that is
+// done. A later message gets a new one, made from the [State] that the site remembers.
 //
 // Messages may be lost. The papers' timeouts are split in two, so that a slow
 // disk is not taken for a dead site: a [Tick] is a cue to send again, and it
@@ -110,6 +110,8 @@ const (
 	Ask          // for the outcome, or failing that the state
 	StateRequest // the same from an elected coordinator
 	Report       // of the sender's state
+	Demand       // Ask, from a site that does not know that the work is over
+	Wound        // an early voter must stop waiting; also an event, when an older branch wants its locks
 	Abandon      // the initiator will not ask to commit; no machine sees this
 
 	Start    // the application asks to commit
@@ -117,12 +119,22 @@ const (
 	Prepared // the result of a prepare effect, and the next event after it
 	Refused  // its other result
 	Tick
+
+	// With hints, these take the place of Start. The initiator gets Open before its first
+	// call, and then Close, Refused (a call failed), or Lost (the last has no reply).
+	Open
+	Close
+	Lost
+	// A callee gets one of these when its work has succeeded, and must answer with Tell.
+	DoneHere // only if its store agrees to vote early
+	Last     // all work is over
 )
 
 func (k Kind) String() string {
 	return [...]string{
 		"vote-request", "yes", "no", "pre-commit", "pre-abort", "commit", "abort", "ack", "ask", "state-request",
-		"report", "abandon", "start", "recover", "prepared", "refused", "tick",
+		"report", "demand", "wound", "abandon", "start", "recover", "prepared", "refused", "tick",
+		"open", "close", "lost", "done-here", "last",
 	}[k]
 }
 
@@ -132,6 +144,8 @@ type Event struct {
 	// Of a message: its sender, and the sender's state.
 	From  Site
 	State State
+	// Of a message: the sender's Party.Voters. Of a hint or Close: the callees that have taken theirs.
+	Voters Set
 	// Of a tick: the silent sites, and the machine's age.
 	Suspected Set
 	Age       time.Duration
@@ -161,16 +175,18 @@ const (
 	Undo
 	// Sync waits until Apply is durable.
 	Sync
-	// Tell gives the application the outcome, or None if there is none to give.
+	// Tell gives the application the outcome, or None if there is none to give. At a callee
+	// it releases the reply, in which None or Aborted means that the call has failed.
 	Tell
 )
 
 // Effect is something that a machine wants done.
 type Effect struct {
-	Op    Op
-	To    Site // of Send
-	Kind  Kind // of Send
-	State State
+	Op     Op
+	To     Site // of Send
+	Kind   Kind // of Send
+	Voters Set  // of Send
+	State  State
 }
 
 // Machine is one site's part in one transaction.
@@ -182,68 +198,6 @@ type Machine interface {
 
 // Protocol makes machines.
 type Protocol func(Party) Machine
-
-// Party is what every machine starts from, and collects its effects.
-type Party struct {
-	Txn
-	Self  Site
-	State State
-
-	effects []Effect
-}
-
-// Initiates reports whether this site is the initiator.
-func (p *Party) Initiates() bool { return p.Self == p.Initiator }
-
-// Others returns all sites of the transaction but this one.
-func (p *Party) Others() Set { return p.Sites() &^ Only(p.Self) }
-
-// Send sends a message, with the present state, to each site.
-func (p *Party) Send(to Set, k Kind) {
-	for site := range to.All() {
-		p.effects = append(p.effects, Effect{Op: Send, To: site, Kind: k, State: p.State})
-	}
-}
-
-// Reply answers a message.
-func (p *Party) Reply(e Event, k Kind) { p.Send(Only(e.From), k) }
-
-// Do adds an effect on the present state.
-func (p *Party) Do(op Op) { p.effects = append(p.effects, Effect{Op: op, State: p.State}) }
-
-// Enter changes the state, and adds an effect on the new one.
-func (p *Party) Enter(s State, op Op) {
-	p.State = s
-	p.Do(op)
-}
-
-// Finish takes on an outcome: the initiator tells it, a participant obeys it.
-func (p *Party) Finish(outcome State) {
-	switch {
-	case p.Initiates():
-		p.Enter(outcome, Tell)
-	case outcome == Committed:
-		p.Enter(outcome, Apply)
-	default:
-		p.Enter(outcome, Undo)
-	}
-}
-
-// Announce sends the outcome that this site has.
-func (p *Party) Announce(to Set) {
-	if p.State == Committed {
-		p.Send(to, Commit)
-	} else {
-		p.Send(to, Abort)
-	}
-}
-
-// Take returns the effects added since the last call.
-func (p *Party) Take() []Effect {
-	effects := p.effects
-	p.effects = nil
-	return effects
-}
 
 const txnFormat = "%02x-%016x-%x"
 

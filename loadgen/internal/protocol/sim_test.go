@@ -33,6 +33,7 @@ type node struct {
 	age          time.Duration
 	dead         bool
 	restarted    bool
+	reply        p.State // to a call with a hint
 }
 
 // memory is the state from which a site makes a machine.
@@ -40,7 +41,7 @@ func (n *node) memory(self p.Site) p.State {
 	switch d := n.live; {
 	case d.logged == p.Committed || d.branch == p.Committed && (d.marked || !n.restarted):
 		return p.Committed
-	case self == initiator || d.branch == p.Uncertain && d.logged != p.None:
+	case self == initiator || d.logged == p.Aborted && d.branch != p.Uncertain || d.branch == p.Uncertain && d.logged != p.None:
 		return d.logged
 	case d.branch == p.Working || d.branch == p.Uncertain:
 		return d.branch
@@ -110,7 +111,7 @@ func (w *world) perform(s p.Site, e p.Effect) {
 	n := &w.nodes[s]
 	switch e.Op {
 	case p.Send:
-		w.mail = append(w.mail, letter{e.To, p.Event{Kind: e.Kind, From: s, State: e.State}})
+		w.mail = append(w.mail, letter{e.To, p.Event{Kind: e.Kind, From: s, State: e.State, Voters: e.Voters}})
 	case p.Prepare, p.PrepareMarked, p.PrepareUnlogged:
 		if w.refuses.Has(s) {
 			w.step(s, p.Event{Kind: p.Refused})
@@ -134,7 +135,11 @@ func (w *world) perform(s p.Site, e p.Effect) {
 	case p.Sync:
 		n.synced = n.live
 	case p.Tell:
-		w.told = append(w.told, e.State)
+		if s == initiator {
+			w.told = append(w.told, e.State)
+		} else {
+			n.reply = e.State
+		}
 	}
 }
 

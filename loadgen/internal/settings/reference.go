@@ -60,7 +60,7 @@ func (s *Settings) ModeFlags() string {
 }
 
 // TakesHints reports whether a mode can run with EarlyPrepare.
-func TakesHints(mode string) bool { return !slices.Contains(ReferenceModes, mode) }
+func TakesHints(mode string) bool { return mode != ThreePhase && mode != Tunable }
 
 // Reference reports whether the mode is a reference protocol.
 func (s *Settings) Reference() bool { return slices.Contains(ReferenceModes, s.Mode) }

@@ -10,6 +10,7 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
+	"github.com/optcommit/optcommit/participantlib"
 )
 
 // The back-off between attempts is that of participantlib's Run.
@@ -21,6 +22,7 @@ const (
 // Initiator is a site as a [traffic.Protocol].
 type Initiator struct {
 	*Site
+	Hints bool // for a protocol that takes them
 	// Call takes a request to a participant's Work.
 	Call func(ctx context.Context, participant int, r Request) (Reply, error)
 }
@@ -46,38 +48,71 @@ func (in Initiator) attempt(
 	for _, step := range plan {
 		t.Participants |= protocol.Only(protocol.Site(step.Participant))
 	}
+	if in.Hints {
+		return in.attemptWithHints(ctx, Request{Txn: t, Started: started}, plan, w)
+	}
 	var saw []string
 	for i, step := range plan {
-		reply, err := in.Call(ctx, step.Participant, Request{t, started, step.Ops})
-		if saw = append(saw, reply.Saw...); err == nil && !reply.Conflict {
-			continue
+		reply, err := in.Call(ctx, step.Participant, Request{Txn: t, Started: started, Step: step})
+		if err != nil || reply.Conflict {
+			return in.giveUp(t, plan[:i+1], err)
 		}
-		for _, step := range plan[:i+1] {
-			in.peers[protocol.Site(step.Participant)].send(t, protocol.Abandon, protocol.Aborted)
-		}
-		if err != nil {
-			return traffic.Ending{Outcome: checker.Aborted, Reason: "call_failed", Error: err.Error()}
-		}
-		return traffic.Ending{Outcome: checker.Aborted, Reason: "conflict"}
+		saw = append(saw, reply.Saw...)
 	}
 	w.Committing(t.String(), saw)
-	return in.commit(ctx, t)
+	return in.ending(t, in.hear(ctx, in.ask(t, protocol.Event{Kind: protocol.Start})))
 }
 
-func (in Initiator) commit(ctx context.Context, t protocol.Txn) traffic.Ending {
-	outcome := make(chan protocol.State, 1)
-	in.mu.Lock()
-	a := in.activate(t)
-	a.outcome = outcome
-	in.post(a, protocol.Event{Kind: protocol.Start})
-	in.mu.Unlock()
-
-	var state protocol.State
-	select {
-	case state = <-outcome:
-	case <-ctx.Done():
-	case <-in.Done():
+// attemptWithHints has a machine from the start, for the votes and wounds that come early.
+func (in Initiator) attemptWithHints(
+	ctx context.Context, r Request, plan workload.Plan, w traffic.Witness,
+) traffic.Ending {
+	t := r.Txn
+	outcome := in.ask(t, protocol.Event{Kind: protocol.Open})
+	var saw []string
+	for i, step := range plan {
+		if len(outcome) > 0 { // before the last call, that is an abort
+			return in.giveUp(t, plan[:i], nil)
+		}
+		if r.Step, r.Hint = step, traffic.Hint(plan, i); r.Hint == participantlib.Last {
+			w.Committing(t.String(), saw)
+		}
+		reply, err := in.Call(ctx, step.Participant, r)
+		if err != nil && r.Hint == participantlib.Last {
+			in.receive(t, protocol.Event{Kind: protocol.Lost})
+			if state := in.hear(ctx, outcome); state != protocol.Aborted {
+				return in.ending(t, state)
+			}
+		}
+		if err != nil || reply.Conflict {
+			in.receive(t, protocol.Event{Kind: protocol.Refused})
+			return in.giveUp(t, plan[:i+1], err)
+		}
+		if saw = append(saw, reply.Saw...); reply.TookHint {
+			r.Voters |= protocol.Only(protocol.Site(step.Participant))
+		}
 	}
+	in.receive(t, protocol.Event{Kind: protocol.Close, Voters: r.Voters})
+	state := in.hear(ctx, outcome)
+	if state == protocol.Aborted {
+		in.giveUp(t, plan, nil) // the abort may have overtaken a call
+	}
+	return in.ending(t, state)
+}
+
+// giveUp has the branches of some steps rolled back, after a conflict or a failed call.
+func (in Initiator) giveUp(t protocol.Txn, called workload.Plan, failure error) traffic.Ending {
+	for _, step := range called {
+		in.peers[protocol.Site(step.Participant)].send(t, protocol.Effect{Kind: protocol.Abandon, State: protocol.Aborted})
+	}
+	if failure != nil {
+		return traffic.Ending{Outcome: checker.Aborted, Reason: "call_failed", Error: failure.Error()}
+	}
+	return traffic.Ending{Outcome: checker.Aborted, Reason: "conflict"}
+}
+
+// ending describes what a machine has told.
+func (in Initiator) ending(t protocol.Txn, state protocol.State) traffic.Ending {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	switch {

@@ -108,7 +108,7 @@ func (s *Site) recover() error {
 		switch {
 		case strings.HasPrefix(key, markPrefix):
 			s.known[t] = protocol.Committed
-		case t.Initiator == s.config.Self || prepared[t] || protocol.State(value[0]) == protocol.Committed:
+		case t.Initiator == s.config.Self || prepared[t] || protocol.State(value[0]).Final():
 			s.known[t] = protocol.State(value[0])
 		}
 		return err

@@ -15,7 +15,7 @@ type active struct {
 	txn protocol.Txn
 
 	// The site's mutex guards these.
-	events []protocol.Event
+	events []queued
 	busy   bool // a goroutine is working through the events
 	beats  int
 
@@ -26,12 +26,19 @@ type active struct {
 	outcome   chan protocol.State // to the application, if that is waiting
 }
 
-// activate is called with the mutex held.
+// queued is an event, and perhaps somebody who waits from then on for Tell.
+type queued struct {
+	protocol.Event
+	listener chan protocol.State
+}
+
+// activate is called with the mutex held. A site that has logged a refusal leaves a
+// branch that came later to be dropped.
 func (s *Site) activate(t protocol.Txn) *active {
 	a := s.active[t]
 	if a == nil {
 		a = &active{txn: t}
-		if b := s.working[t]; b != nil {
+		if b := s.working[t]; b != nil && s.known[t] != protocol.Aborted {
 			a.branch = b.Branch
 			delete(s.working, t)
 		}
@@ -41,8 +48,31 @@ func (s *Site) activate(t protocol.Txn) *active {
 }
 
 // post is called with the mutex held.
-func (s *Site) post(a *active, e protocol.Event) {
-	a.events = append(a.events, e)
+func (s *Site) post(a *active, e protocol.Event) { s.enqueue(a, queued{Event: e}) }
+
+// ask gives a transaction's machine an event, and returns where its next Tell goes.
+func (s *Site) ask(t protocol.Txn, e protocol.Event) <-chan protocol.State {
+	told := make(chan protocol.State, 1)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.enqueue(s.activate(t), queued{e, told})
+	return told
+}
+
+// hear returns None if nothing is told in time.
+func (s *Site) hear(ctx context.Context, told <-chan protocol.State) protocol.State {
+	select {
+	case state := <-told:
+		return state
+	case <-ctx.Done():
+	case <-s.Done():
+	}
+	return protocol.None
+}
+
+// enqueue is called with the mutex held.
+func (s *Site) enqueue(a *active, q queued) {
+	a.events = append(a.events, q)
 	if !a.busy && s.ctx.Err() == nil {
 		a.busy = true
 		s.workers.Go(func() { s.work(a) })
@@ -86,6 +116,9 @@ func (s *Site) work(a *active) {
 		a.events = a.events[1:]
 		s.mu.Unlock()
 
+		if e.listener != nil {
+			a.outcome = e.listener
+		}
 		if a.machine == nil {
 			if a.branch != nil {
 				state = protocol.Working
@@ -94,7 +127,7 @@ func (s *Site) work(a *active) {
 			}
 			a.machine = s.config.Protocol(protocol.Party{Txn: a.txn, Self: s.config.Self, State: state})
 		}
-		if s.check(s.step(a, e)) && a.machine.Done() {
+		if s.check(s.step(a, e.Event)) && a.machine.Done() {
 			a.machine = nil
 		}
 	}
@@ -112,7 +145,7 @@ func (s *Site) step(a *active, e protocol.Event) error {
 func (s *Site) perform(a *active, e protocol.Effect) error {
 	switch e.Op {
 	case protocol.Send:
-		s.peers[e.To].send(a.txn, e.Kind, e.State)
+		s.peers[e.To].send(a.txn, e)
 	case protocol.Prepare, protocol.PrepareMarked, protocol.PrepareUnlogged:
 		result := protocol.Prepared
 		if s.prepare(a, e.Op) != nil {

@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// A message is its kind, the sender's state, and the three parts of a Txn.
-	messageSize = 1 + 1 + 1 + 8 + 8
+	// A message is its kind, the sender's state, the three parts of a Txn, and the voters.
+	messageSize = 1 + 1 + 1 + 8 + 8 + 8
 	// maxQueued messages fit in one frame. Further ones are lost, and sent again.
 	maxQueued = wire.MaxFrame / (2 * messageSize)
 )
@@ -62,9 +62,10 @@ func (s *Site) connect() {
 	})
 }
 
-func (p *peer) send(t protocol.Txn, kind protocol.Kind, state protocol.State) {
-	m := append(make([]byte, 0, messageSize), byte(kind), byte(state), byte(t.Initiator))
+func (p *peer) send(t protocol.Txn, e protocol.Effect) {
+	m := append(make([]byte, 0, messageSize), byte(e.Kind), byte(e.State), byte(t.Initiator))
 	m = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(m, t.Serial), uint64(t.Participants))
+	m = binary.BigEndian.AppendUint64(m, uint64(e.Voters))
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.wake != nil && len(p.queue) < maxQueued {
@@ -83,7 +84,10 @@ func (p *peer) receive(messages [][]byte) error {
 			Initiator: protocol.Site(m[2]), Serial: binary.BigEndian.Uint64(m[3:]),
 			Participants: protocol.Set(binary.BigEndian.Uint64(m[11:])),
 		}
-		p.site.receive(t, protocol.Event{Kind: protocol.Kind(m[0]), From: p.id, State: protocol.State(m[1])})
+		p.site.receive(t, protocol.Event{
+			Kind: protocol.Kind(m[0]), From: p.id, State: protocol.State(m[1]),
+			Voters: protocol.Set(binary.BigEndian.Uint64(m[19:])),
+		})
 	}
 	return nil
 }

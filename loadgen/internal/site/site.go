@@ -26,6 +26,7 @@ import (
 	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
+	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/locks"
 )
 
@@ -49,6 +50,8 @@ type Config struct {
 	Silence   time.Duration            // after which a peer is suspected
 	Timeout   time.Duration            // of a branch's work, and of an initiator's wait
 	OnRelease func(held time.Duration) // optional; see locks.Options
+	// OnLastStep is [traffic.Sink.LastStep]. It is needed only with hints.
+	OnLastStep func(traffic.LastStep)
 }
 
 // Site is a running site.

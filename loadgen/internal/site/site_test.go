@@ -39,6 +39,7 @@ var addresses = []string{"127.0.0.1:7000", "127.0.0.1:7001", "127.0.0.1:7002"}
 type cluster struct {
 	t        *testing.T
 	protocol protocol.Protocol
+	hints    bool
 	net      *testnet.Network
 	dir      string
 	identity *certs.Identity
@@ -109,7 +110,8 @@ func (c *cluster) start(i int) {
 		Protocol: c.protocol, Self: protocol.Site(i), Addresses: addresses, Participants: initiator,
 		Conn: c.net.Listen(addresses[i]), Identity: c.identity, Path: filepath.Join(c.dir, strconv.Itoa(i)),
 		Silence: 400 * time.Millisecond, Timeout: 5 * time.Second,
-		OnRelease: func(held time.Duration) { c.held.Store(max(c.held.Load(), int64(held))) },
+		OnLastStep: func(traffic.LastStep) {},
+		OnRelease:  func(held time.Duration) { c.held.Store(max(c.held.Load(), int64(held))) },
 	})
 	c.check(err)
 }
@@ -132,7 +134,7 @@ func (w *witness) Ended(e traffic.Ending)    { w.last = e }
 // transfer adds 1 to a key at each participant.
 func (c *cluster) transfer(key int) checker.Outcome {
 	sites, w := c.sites, new(witness)
-	in := Initiator{sites[initiator], func(ctx context.Context, p int, r Request) (Reply, error) {
+	in := Initiator{sites[initiator], c.hints, func(ctx context.Context, p int, r Request) (Reply, error) {
 		return sites[p].Work(ctx, r)
 	}}
 	ops := []workload.Op{{Key: key, Write: true, Add: 1}}
@@ -254,6 +256,57 @@ func TestFaults(t *testing.T) {
 			}
 			time.Sleep(10 * time.Second)
 			c.want(row.after)
+		})
+	}
+}
+
+func TestDelaysWithHints(t *testing.T) {
+	for name, row := range map[string]struct {
+		protocol    protocol.Protocol
+		told, freed time.Duration // from the first call, which like the second takes no time
+		messages    int64
+	}{
+		"2pc-direct": {twopc.New, hop + 2*syncTime, 2*hop + 2*syncTime, 6},
+		"selfcommit": {selfcommit.New, 2 * syncTime, hop + 2*syncTime, 2},
+	} {
+		inCluster(t, name, row.protocol, func(t *testing.T, c *cluster) {
+			c.hints = true
+			began := time.Now()
+			outcome := c.transfer(1)
+			told := time.Since(began)
+			time.Sleep(time.Second)
+			const format = "%v after %v, locks freed after %v, %d messages"
+			got := fmt.Sprintf(format, outcome, told, time.Duration(c.held.Load()), c.messages.Load())
+			if want := fmt.Sprintf(format, checker.Committed, row.told, row.freed, row.messages); got != want {
+				t.Errorf("got  %s\nwant %s", got, want)
+			}
+			c.want("11")
+		})
+	}
+}
+
+func TestADeadlockOfEarlyVotersEndsByAWound(t *testing.T) {
+	for name, p := range map[string]protocol.Protocol{"2pc-direct": twopc.New, "selfcommit": selfcommit.New} {
+		inCluster(t, name, p, func(t *testing.T, c *cluster) {
+			in := Initiator{c.sites[initiator], true, func(ctx context.Context, p int, r Request) (Reply, error) {
+				time.Sleep(hop)
+				return c.sites[p].Work(ctx, r)
+			}}
+			ops, began := []workload.Op{{Key: 1, Write: true, Add: 1}}, time.Now()
+			var clients sync.WaitGroup
+			for first := range 2 {
+				time.Sleep(syncTime) // so that one is older
+				clients.Go(func() {
+					w := new(witness)
+					in.Run(t.Context(), workload.Plan{{Participant: first, Ops: ops}, {Participant: 1 - first, Ops: ops}}, w)
+					if took := time.Since(began); w.last.Outcome != checker.Committed || took > 20*hop {
+						t.Errorf("%+v after %v", w.last, took)
+					}
+				})
+			}
+			clients.Wait()
+			time.Sleep(time.Second)
+			c.want("11")
 		})
 	}
 }

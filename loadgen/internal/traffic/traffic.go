@@ -15,6 +15,7 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/network"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
+	"github.com/optcommit/optcommit/participantlib"
 )
 
 // Protocol is an initiator: all that clients need of a commit protocol.
@@ -33,6 +34,14 @@ type Witness interface {
 	Committing(id string, saw []string)
 	// Ended is called once for every attempt, before the next one does any work.
 	Ended(Ending)
+}
+
+// Hint returns the strongest hint for a step. It is true, since a plan names no participant twice.
+func Hint(plan workload.Plan, step int) participantlib.Hint {
+	if step < len(plan)-1 {
+		return participantlib.DoneHere
+	}
+	return participantlib.Last
 }
 
 // Ending is how an attempt ended.
