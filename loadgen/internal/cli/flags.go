@@ -50,6 +50,7 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 		"kill-initiator, kill-all, pause, partition, loss, throttle, lose-votes,\nkill-database")
 	duration(&s.FaultInterval, "fault-interval", "time from one fault to the next")
 	f.BoolVar(&s.Processes, "processes", false, "give every party its own process, as --faults does")
+	f.BoolVar(&s.Tokens, "tokens", false, "give each store its own client, and call it with tokens, as --delay does")
 	f.IntVar(&s.IdleClients, "idle-clients", 0,
 		"connect this many more clients, each with a kv store, and give them no work")
 	duration(&s.IdleTime, "idle-time", "before the load, rest this long, and then measure idle processes for as\n"+

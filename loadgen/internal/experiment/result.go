@@ -38,7 +38,8 @@ type Result struct {
 	Elections        uint64       `json:"elections"`
 	Heap             []HeapSample `json:"live_heap"`
 
-	IdleCores map[string]float64 `json:"idle_cores,omitempty"` // by process
+	IdleCores  map[string]float64 `json:"idle_cores,omitempty"` // by process
+	LeaderTime float64            `json:"leader_cpu_us_per_commit,omitempty"`
 
 	FaultCount   int                            `json:"faults"`
 	FaultsByKind map[faults.Kind]faults.Summary `json:"faults_by_kind,omitempty"`

@@ -144,14 +144,16 @@ func (r *run) drive(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := r.window(ctx); err != nil {
+	if err := r.timeLeader(ctx, r.window); err != nil {
 		return err
 	}
 	lastTerm, err := r.system.Term(ctx)
 	if err != nil {
 		return err
 	}
-	r.Elections = lastTerm - firstTerm
+	if r.Elections = lastTerm - firstTerm; r.Elections > 0 {
+		r.LeaderTime = 0 // it is that of a member which led for only part of the window
+	}
 	if r.HeapProfile != nil {
 		runtime.GC()
 		if err := pprof.WriteHeapProfile(r.HeapProfile); err != nil {

@@ -18,7 +18,7 @@ import (
 // startParticipant is given the client of this host's initiator, if it has one.
 func (h *Host) startParticipant(p int, initiator *participantlib.Client) (err error) {
 	client := initiator
-	if client == nil || h.site.Settings.Delay > 0 {
+	if s := h.site.Settings; client == nil || s.Delay > 0 || s.Tokens {
 		if client, err = h.connect(workload.StoreName(p)); err != nil {
 			return err
 		}

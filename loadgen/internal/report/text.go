@@ -60,6 +60,9 @@ func Text(w io.Writer, r *experiment.Result) error {
 	if r.Members > 0 {
 		row("elections", "%d", r.Elections)
 	}
+	if r.LeaderTime > 0 {
+		row("leader", "%.1f µs of processor time for each commit", r.LeaderTime)
+	}
 	if n := len(r.Heap); n > 0 {
 		row("live heap", "%.1f MB halfway, %.1f MB at the end",
 			float64(r.Heap[(n-1)/2].Bytes)/1e6, float64(r.Heap[n-1].Bytes)/1e6)

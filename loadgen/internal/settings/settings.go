@@ -62,6 +62,7 @@ type Settings struct {
 
 	Members         int            `json:"members"`             // 3, or 1 for the baseline
 	Processes       bool           `json:"processes"`           // every party has its own
+	Tokens          bool           `json:"tokens"`              // stores have clients of their own, even with no delay
 	Timeout         measure.Millis `json:"timeout_ms"`          // 10 s, or 3 s with faults
 	ElectionTimeout measure.Millis `json:"election_timeout_ms"` // the server's
 	Retention       measure.Millis `json:"retention_ms"`        // the server's

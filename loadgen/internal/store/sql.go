@@ -107,7 +107,7 @@ func (d Database) Open(ctx context.Context, c *participantlib.Client) (Store, er
 }
 
 func (s *sqlStore) Work(
-	ctx context.Context, tx *participantlib.Tx, ops []workload.Op, _ bool,
+	ctx context.Context, tx *participantlib.Tx, ops []workload.Op, done bool,
 ) (saw []string, err error) {
 	b, err := s.adapter.Join(ctx, tx)
 	if err != nil {
@@ -128,6 +128,9 @@ func (s *sqlStore) Work(
 				return nil, err
 			}
 		}
+	}
+	if done {
+		b.Done()
 	}
 	return saw, nil
 }
