@@ -8,6 +8,7 @@ package raftnet
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"slices"
@@ -166,6 +167,9 @@ func (t *Transport) InstallSnapshot(
 	t.snapshots.Add(1)
 	defer t.snapshots.Add(-1)
 	defer t.noteBacklog()
+	if req.LastLogIndex < t.streams.Covered() { // the log after it may be gone, so it would be sent in vain
+		return errors.New("a newer snapshot has been taken meanwhile")
+	}
 	return t.NetworkTransport.InstallSnapshot(id, target, req, resp, data)
 }
 
