@@ -148,3 +148,17 @@ func TestReadOnlyBranchDoesNotVoteEarly(t *testing.T) {
 		}
 	}
 }
+
+func TestTransactionCommitsWhenItsOnlyBranchIsDone(t *testing.T) {
+	onBoth(t, func(r *rig) {
+		tx, b := r.start().begin()
+		b.Done()
+		if r.admin.Postgres != nil {
+			r.awaitPrepared(tx.ID())
+		}
+		ctx, cancel := context.WithTimeout(r.ctx, 30*time.Second)
+		defer cancel()
+		must(r, tx.Commit(ctx))
+		r.expectTotal(1)
+	})
+}
