@@ -21,7 +21,7 @@ func TestEarlyVoteIsShownAndIsNoEvidenceForACommit(t *testing.T) {
 		time.Sleep(time.Second)
 		id := tx.ID().String()
 		c.run("txn list", 0, id+" +open .* the end of its work")
-		c.run("txn show "+id, 0, `orders +\w+ +voted yes \(early, not listed\) +connected`, "not closed yet")
+		c.run("txn show "+id, 0, `orders +\w+ +voted yes \(early\) +connected`, "not closed yet")
 		c.run("txn show --json "+id, 0, `"voted_early": true`)
 
 		for i := range 3 {
@@ -30,7 +30,7 @@ func TestEarlyVoteIsShownAndIsNoEvidenceForACommit(t *testing.T) {
 		c.run("recover --yes --data-dir "+c.Dir(2)+" --advertise "+c.Addrs()[2], 0)
 		c.Restart(2)
 		time.Sleep(4 * time.Second)
-		c.run("txn show "+id, 0, `still prepared \(early, not listed\)`, "no evidence for a commit")
+		c.run("txn show "+id, 0, `still prepared \(early\)`, "no evidence for a commit")
 		c.run("txn settle --commit "+id, 1, "no evidence for a commit", "repeat with --yes")
 		c.run("txn show "+id, 0, "State +in_doubt")
 		c.run("txn settle --commit --yes "+id, 0, `committed \(operator\)`, "no evidence for a commit")
@@ -43,7 +43,7 @@ func TestRepeatedRequestIsPointedOutThoughTheListIsKnown(t *testing.T) {
 		t.Errorf("with listed branches only: %s", doubt)
 	}
 	x.Branches = append(x.Branches, admin.Branch{Prepared: true, Early: true})
-	if doubt := commitDoubt(x); !strings.Contains(doubt, "would commit it too") {
+	if doubt := commitDoubt(x); !strings.Contains(doubt, "rolls it back") {
 		t.Errorf("with an unlisted one: %q", doubt)
 	}
 }

@@ -35,19 +35,19 @@ func txnSettleCommand() *cobra.Command {
 	})
 	cmd.Flags().BoolVar(&commit, "commit", false, "commit every prepared branch")
 	cmd.Flags().BoolVar(&abort, "abort", false, "roll back every prepared branch")
-	cmd.Flags().BoolVar(&yes, "yes", false, "commit even if a branch has voted early and no list names it")
+	cmd.Flags().BoolVar(&yes, "yes", false, "commit even if a branch has voted early and the list was lost")
 	return cmd
 }
 
-// checkEvidence refuses to commit a known early voter unasked, and warns if there may be one.
+// checkEvidence refuses to commit an early voter without a list, unasked, and warns if there may be one.
 func (o *operator) checkEvidence(ctx context.Context, id string, yes bool) error {
 	x, err := o.Txn(ctx, id)
 	doubt := commitDoubt(x)
 	switch {
 	case err != nil || doubt == "" || len(x.Branches) == 0:
 		return err
-	case x.HasEarlyVote() && !yes:
-		return fmt.Errorf("transaction %s has an early vote that no list names.\n%s\n"+
+	case x.HasEarlyVote() && !x.BranchesComplete && !yes:
+		return fmt.Errorf("transaction %s has a branch that voted early.\n%s\n"+
 			"See docs/repair.md. If you have other evidence, repeat with --yes", x.ID, doubt)
 	}
 	fmt.Fprintf(o.errOut, "commitsrv: transaction %s: %s\n", x.ID, doubt)

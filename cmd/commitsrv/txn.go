@@ -106,7 +106,7 @@ func txnTable(t table, x admin.Txn) {
 		}
 		state := branchText(x.State, b)
 		if b.Early {
-			state += " (early, not listed)"
+			state += " (early)"
 		}
 		t.row(b.Participant, b.Nonce, state, process)
 	}
@@ -117,7 +117,7 @@ func txnTable(t table, x admin.Txn) {
 	}
 }
 
-// commitDoubt says why the prepared branches of x are no evidence for a commit, if so.
+// commitDoubt says what an operator must know before committing x, if anything.
 func commitDoubt(x admin.Txn) string {
 	switch {
 	case x.State != admin.InDoubt:
@@ -126,8 +126,8 @@ func commitDoubt(x admin.Txn) string {
 		return "There may be other branches: the list was lost. A branch that voted early is prepared though\n" +
 			"the work may never have ended, or may be a repeated request. So this is no evidence for a commit."
 	case x.HasEarlyVote():
-		return "A branch that the list does not name has voted early. It is a repeated request, and\n" +
-			"\"settle --commit\" would commit it too if it is still prepared."
+		return "A branch that voted early may be a repeated request. \"settle --commit\" rolls it back\n" +
+			"unless the list names it."
 	}
 	return ""
 }

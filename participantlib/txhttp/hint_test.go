@@ -164,7 +164,7 @@ func TestHintStaysWithItsRequest(t *testing.T) {
 func TestLastCallWhoseReplyIsLostOrThatIsRepeatedCommitsOnce(t *testing.T) {
 	t.Parallel()
 	_, initiator, s := startCurrent(t, func(http.ResponseWriter, *http.Request) {})
-	for _, repeats := range []bool{false, true} {
+	for repeats, want := range map[bool]error{false: nil, true: participantlib.ErrUnknown} { // its reply is void
 		attempts := 0
 		err := initiator.Run(t.Context(), func(ctx context.Context, tx *participantlib.Tx) error {
 			attempts++
@@ -178,7 +178,7 @@ func TestLastCallWhoseReplyIsLostOrThatIsRepeatedCommitsOnce(t *testing.T) {
 				return http.DefaultTransport.RoundTrip(r)
 			}), hintedRequest(ctx, tx, s.URL+"/first-try", participantlib.Last))
 		})
-		if err != nil || attempts != 1 || !s.has(t, "/first-try") || s.has(t, "/second-try") {
+		if !errors.Is(err, want) || attempts != 1 || !s.has(t, "/first-try") || s.has(t, "/second-try") {
 			t.Errorf("repeats is %v: got %v after %d attempts", repeats, err, attempts)
 		}
 	}

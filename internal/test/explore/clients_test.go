@@ -93,6 +93,10 @@ func (c *clients) handle(m *message, out *outbox) {
 			request.kind = lateCall
 		}
 		out.send(request)
+		if request.token.hint == doneHint && c.plan.txns[t].repeated {
+			request.kind, request.op.key = lateCall, (op.key+1)%maxKeys
+			out.send(request)
+		}
 	case receipt:
 		c.receipt(t, m, out)
 	case notice:
@@ -120,6 +124,9 @@ func (c *clients) receipt(t int, m *message, out *outbox) {
 		return
 	}
 	entry := txn.Branch{Participant: storeName(p.ops[len(in.reads)].store), Nonce: m.nonce, Process: m.from}
+	if m.acted == lastHint && !p.dryRun && c.plan.large { // the callee may die before the cluster has its list
+		out.multicast(m.to, txn.Command{Op: txn.OpCommit, Txn: id, Branches: append(slices.Clip(in.list), entry)})
+	}
 	in.list = slices.Clone(in.list)
 	sum := slices.IndexFunc(in.list, func(b txn.Branch) bool { return b.Process == entry.Process && isTally(b) })
 	if sum >= 0 && isTally(entry) {

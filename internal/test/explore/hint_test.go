@@ -26,12 +26,14 @@ type hints struct {
 	replyLost      bool // of the last call
 	unsuccessful   bool // the last call ends with a 4xx, though a second try may succeed
 	delayed        bool // each try of the last call is slow, and none is answered
+	repeated       bool // each call with DoneHere has a second try, which works on another key
 }
 
 func addHints(p *plan, rng *rand.Rand) {
 	p.upgrading = rng.IntN(4) == 0
 	for i := range p.txns {
 		h := &p.txns[i].hints
+		h.repeated = rng.IntN(5) == 0
 		if h.doneHere, h.last = rng.IntN(5) > 0, rng.IntN(3) > 0; h.last {
 			h.replyLost, h.unsuccessful, h.delayed = rng.IntN(6) == 0, rng.IntN(6) == 0, rng.IntN(8) == 0
 		}

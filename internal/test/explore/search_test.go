@@ -265,6 +265,8 @@ func TestEveryInterleavingKeepsThePromises(t *testing.T) {
 	faults, variants := uint8(1), []variant{
 		{"a second writer at one store", []op{{0, 0, true}}, hints{}},
 		{"a second writer at one store, with hints", []op{{0, 0, true}}, both},
+		{"a reader in the opposite order, with hints", []op{{1, 0, false}, {0, 0, false}}, both},
+		{"a reader in the same order, with hints", []op{{0, 0, false}, {1, 0, false}}, both},
 	}
 	if *full {
 		faults, variants = 2, []variant{
