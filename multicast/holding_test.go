@@ -6,6 +6,7 @@ import (
 
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/member"
 )
 
 func sendNumbered(s *transport.Stream, seq uint64, body []byte) error {
@@ -58,5 +59,25 @@ func TestMemberHoldsNoMoreThanTwoWindowsOfOneSender(t *testing.T) {
 			err = sendNumbered(stream, seq, body)
 		}
 		wantText(t, lastWord(stream), "8388608 bytes undelivered")
+	})
+}
+
+// The others may have overruled any of them, and not only the last.
+func TestRecoveryKeepsNoEntryThatACutOffLeaderWroteAlone(t *testing.T) {
+	inGroup(t, 3, func(t *testing.T, g *group) {
+		leader := g.leader()
+		stream := g.bareAs(newKey(), leader)
+		g.drop(func(from, to string) bool { return g.isMember(from) && g.isMember(to) })
+		for seq := range uint64(3) {
+			must(t, sendNumbered(stream, seq+1, []byte("alone")))
+			time.Sleep(20 * delay)
+		}
+		g.kill(leader)
+		j := new(journal)
+		recovery, err := member.Recover[string](t.Context(), g.dirOf(leader), g.addrs[leader], j)
+		must(t, err)
+		if len(j.list()) > 0 || recovery.Discarded < 3 {
+			t.Errorf("recovery delivered %v: %+v", j.list(), recovery)
+		}
 	})
 }
