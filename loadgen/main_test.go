@@ -40,7 +40,7 @@ func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
 		"--mode chain --workload null --rate 500",
 		"--early-prepare --mode eager --workload bank --keys 20 --delay 1ms",
 		"--early-prepare --mode chain --workload ycsb --skew 0.9 --size 4",
-		"--early-prepare --mode chain --workload null --delay 1ms",
+		"--early-prepare --mode chain --workload null --tokens",
 	} {
 		t.Run(flags, func(t *testing.T) {
 			r := run(t, steady+"200 --clients 8 "+flags)
@@ -85,6 +85,9 @@ func TestEveryKindOfFaultIsSurvived(t *testing.T) {
 
 func TestIdleClientsAreConnectedAndMeasured(t *testing.T) {
 	r := run(t, steady+"20 --workload null --clients 4 --idle-clients 3 --idle-time 500ms")
+	if r.LeaderTime <= 0 && r.Elections == 0 {
+		t.Errorf("the leader's commits cost nothing: %+v", r)
+	}
 	for _, name := range []string{"member1", "member2", "member3", "idle-clients"} {
 		if r.IdleCores[name] <= 0 {
 			t.Errorf("%s has no cost among %v", name, r.IdleCores)

@@ -105,6 +105,7 @@ type result struct {
 	Compared     int                        `json:"members_compared"`
 	Answers      int                        `json:"answers_audited"`
 	Elections    int
+	LeaderTime   float64                        `json:"leader_cpu_us_per_commit"`
 	IdleCores    map[string]float64             `json:"idle_cores"`
 	FaultsByKind map[string]struct{ Count int } `json:"faults_by_kind"`
 }

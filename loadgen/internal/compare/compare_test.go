@@ -11,6 +11,22 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 )
 
+func TestHintsReachEveryRunOfTheModesThatTakeThem(t *testing.T) {
+	table, err := rows(nil, true)
+	if err != nil || len(table) != 7 {
+		t.Fatalf("%d rows, error %v", len(table), err)
+	}
+	for _, r := range table {
+		if s := r.kills().settings; s.Complete() != nil || !s.EarlyPrepare || r.Name() != r.Mode+" --early-prepare" {
+			t.Errorf("%s runs with %+v", r.Name(), s)
+		}
+	}
+	_, err = Run(t.Context(), Options{Modes: []string{"3pc"}, EarlyPrepare: true, Clients: 1, Duration: 1}, nil)
+	if err == nil || !strings.Contains(err.Error(), "--mode 3pc takes no hints") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestEachCellComesFromItsOwnRun(t *testing.T) {
 	table, err := rows([]string{"chain", " 3PC "}, false)
 	if err != nil {
