@@ -455,3 +455,27 @@ func TestCommitWithoutWorkThatCameAfterLastIsNotReportedAsPlainSuccess(t *testin
 		wantIs(t, err, participantlib.ErrAfterHint)
 	})
 }
+
+func TestStoreIgnoresHintsForAWhileAfterSeveralDeadlocks(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		app, a := w.node(""), w.node("a")
+		votesEarly := func() bool { // and is then wounded
+			older, younger := app.begin(), app.begin()
+			defer younger.Rollback()
+			w.must(a.hinted(younger, doneHere, a.appending("y")))
+			early := a.store.Prepared() == 1
+			w.must(a.call(older, a.appending("o")))
+			older.Rollback()
+			time.Sleep(10 * hop)
+			return early
+		}
+		for i, want := range []bool{true, true, true, false} {
+			if votesEarly() != want {
+				t.Errorf("transaction %d voted early: %v", i, !want)
+			}
+		}
+		if time.Sleep(time.Second); !votesEarly() {
+			t.Error("the store still ignores hints")
+		}
+	})
+}

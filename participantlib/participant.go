@@ -11,6 +11,7 @@ import (
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/base/names"
 	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/internal/core/branch"
 )
 
 // closeGrace is how long Close lets calls into the store finish.
@@ -30,11 +31,12 @@ type recoverer interface {
 }
 
 type participant struct {
-	client  *Client
-	name    string
-	store   uint64 // the store's own identity; set under Client.mu, before it is bound
-	backend recoverer
-	log     zerolog.Logger
+	client     *Client
+	name       string
+	store      uint64 // the store's own identity; set under Client.mu, before it is bound
+	backend    recoverer
+	log        zerolog.Logger
+	registered time.Time
 
 	closing    context.Context // ends when Close begins
 	beginClose context.CancelFunc
@@ -46,6 +48,7 @@ type participant struct {
 	wake, committed, marksDue wait.Signal // for recover, report and clearMarks
 
 	// Guarded by Client.mu.
+	trust      branch.Trust // its times count from registered
 	standing   standing
 	restored   error      // set while the cluster's log lacks the origin of a prepared branch
 	refusal    error      // set, permanently, once the cluster has disowned the store
@@ -64,7 +67,7 @@ func Register[W Work](ctx context.Context, c *Client, name string, s Store[W]) (
 		return nil, fmt.Errorf("a certificate for %s %q may not act as participant %s", claims.Role, claims.Names, name)
 	}
 	p := &participant{
-		client: c, name: name, backend: s,
+		client: c, name: name, backend: s, registered: time.Now(),
 		wake: wait.NewSignal(), committed: wait.NewSignal(), marksDue: wait.NewSignal(),
 	}
 	p.log = sampled(c.config.Logger.With().Str("participant", name).Logger())

@@ -154,6 +154,9 @@ func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
 		s.answer.Applied = true
 	}
 	for _, b := range s.branches {
+		if a.Final() && b.machine.State == branch.Voted {
+			b.learnFrom(a)
+		}
 		actions := b.machine.Hear(a)
 		if l, ok := b.work.(Lender); ok && actions&branch.Lend != 0 {
 			lenders = append(lenders, l)

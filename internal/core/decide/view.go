@@ -69,7 +69,7 @@ func (m *Machine) describe(r *record, verdict txn.Verdict, owing uint64) Unfinis
 	}
 	for _, e := range r.early {
 		if i := txn.Find(r.branches, e.Nonce); i >= 0 && verdict == txn.InDoubt { // its store has reported it since
-			u.Branches[i].Early = !u.Branches[i].Voted
+			u.Branches[i].Early = !u.Listed || r.unlisted(e)
 		} else {
 			u.Branches = append(u.Branches, BranchState{Branch: e.Branch, Voted: true, Early: true})
 		}
