@@ -188,7 +188,7 @@ func TestMiddlewareIgnoresHints(t *testing.T) {
 	t.Parallel()
 	_, initiator, s := startCurrent(t, func(http.ResponseWriter, *http.Request) {})
 	put := http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _ = s.put(r, "old") })
-	old := httptest.NewServer(txhttp.Middleware(s.client, put)) //nolint:staticcheck // it must keep working
+	old := httptest.NewServer(txhttp.Middleware(s.client, put))
 	defer old.Close()
 	for _, commits := range []bool{false, true} {
 		tx := must(initiator.Begin(t.Context()))
