@@ -41,7 +41,9 @@ func (n *node) memory(self p.Site) p.State {
 	switch d := n.live; {
 	case d.logged == p.Committed || d.branch == p.Committed && (d.marked || !n.restarted):
 		return p.Committed
-	case self == initiator || d.logged == p.Aborted && d.branch != p.Uncertain || d.branch == p.Uncertain && d.logged != p.None:
+	case d.logged == p.Aborted && d.branch != p.Uncertain:
+		return p.Aborted
+	case self == initiator || d.branch == p.Uncertain && d.logged != p.None:
 		return d.logged
 	case d.branch == p.Working || d.branch == p.Uncertain:
 		return d.branch
