@@ -8,7 +8,7 @@ const (
 	distrustAbove  = 2 * conflictWeight
 
 	firstDistrust = time.Second
-	lastDistrust  = 32 * time.Second
+	lastDistrust  = 64 * time.Second
 	// forgivenAfter commits in a row, the next distrust is short again.
 	forgivenAfter = 1000
 )
@@ -43,7 +43,7 @@ func (t *Trust) Conflicted(now time.Duration) {
 		return // it prepared before the distrust began
 	}
 	if t.doubt += conflictWeight; t.doubt > distrustAbove {
-		t.pause = min(max(2*t.pause, firstDistrust), lastDistrust)
-		t.doubt, t.until = distrustAbove/2, now+t.pause
+		t.pause = min(max(4*t.pause, firstDistrust), lastDistrust)
+		t.doubt, t.until = distrustAbove, now+t.pause // so one more conflict renews it
 	}
 }
