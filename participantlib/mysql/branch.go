@@ -14,7 +14,8 @@ type work = sqlstore.Work[*session]
 //
 // It runs one statement at a time. Any error from the database aborts the
 // transaction, and is a [*participantlib.AbortError] that wraps the cause. After a
-// SAVEPOINT, the error is the driver's own, and ROLLBACK TO SAVEPOINT undoes it.
+// SAVEPOINT, the error is the driver's own, and ROLLBACK TO SAVEPOINT undoes it. But
+// a conflict always aborts, so that the transaction can be retried.
 type Branch struct {
 	work  *work
 	front *sql.DB
@@ -36,29 +37,40 @@ func execute(ctx context.Context, w *work, query string, args []any) (result sql
 // QueryContext runs a query. Close the rows before the next statement and before
 // Commit.
 func (b *Branch) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
-	return b.front.QueryContext(context.WithValue(ctx, workKey{}, b.work), query, args...)
+	call := &frontCall{work: b.work}
+	rows, err := b.front.QueryContext(call.in(ctx), query, args...)
+	if err != nil && !call.arrived {
+		return b.front.QueryContext(call.refused(err), "")
+	}
+	return rows, err
 }
 
 // QueryRowContext runs a query for one row. Scan must be called on the result.
 func (b *Branch) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
-	return b.front.QueryRowContext(context.WithValue(ctx, workKey{}, b.work), query, args...)
+	call := &frontCall{work: b.work}
+	row := b.front.QueryRowContext(call.in(ctx), query, args...)
+	if err := row.Err(); err != nil && !call.arrived {
+		return b.front.QueryRowContext(call.refused(err), "")
+	}
+	return row
 }
 
 // PrepareContext returns a statement that runs in this branch, and is closed with
 // it. The query goes to the server each time that the statement is run.
-func (b *Branch) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
-	var front *sql.DB
-	err := b.work.Exec(ctx, sqlstore.Text{}, func(_ context.Context, s *session) error {
+func (b *Branch) PrepareContext(ctx context.Context, query string) (stmt *sql.Stmt, err error) {
+	err = b.work.Exec(ctx, sqlstore.Text{}, func(ctx context.Context, s *session) error {
 		if s.front == nil {
 			s.front = sql.OpenDB(frontConn{b.work})
 		}
-		front = s.front
-		return nil
+		// A statement of a sql.DB would not reach the guard once its context has ended. The
+		// sql.Conn holds nothing, and is never closed, since that would wait for open rows.
+		conn, err := s.front.Conn(ctx)
+		if err == nil {
+			stmt, err = conn.PrepareContext(ctx, query) //nolint:sqlclosecheck // It ends with the branch.
+		}
+		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return front.PrepareContext(ctx, query)
+	return stmt, err
 }
 
 // Done says that the transaction has no more work in this database, and later statements

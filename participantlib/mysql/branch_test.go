@@ -87,3 +87,48 @@ func TestBranchBehavesLikeASQLTransaction(t *testing.T) {
 		t.Fatalf("commit after a duplicate key: got %v, want an abort that wraps it", err)
 	}
 }
+
+func TestCallWhoseContextHasEndedAborts(t *testing.T) {
+	ctx, dsn := t.Context(), newDSN(t)
+	client, err := participantlib.Connect(ctx, testcluster.Start(t, testcluster.Options{Members: 1}).ClientConfig())
+	must(t, err)
+	defer client.Close()
+	store, err := Open(ctx, client, "p", newPool(t, dsn, "CREATE TABLE items (id INT)"), DSN(dsn), Options{})
+	must(t, err)
+	defer store.Close()
+	ended, cancel := context.WithCancel(ctx)
+	cancel()
+	const query = "SELECT id FROM items"
+
+	//nolint:sqlclosecheck,rowserrcheck // These calls fail.
+	for name, call := range map[string]func(*Branch, *sql.Stmt) error{
+		"Exec":      func(b *Branch, _ *sql.Stmt) error { _, err := b.ExecContext(ended, query); return err },
+		"Query":     func(b *Branch, _ *sql.Stmt) error { _, err := b.QueryContext(ended, query); return err },
+		"QueryRow":  func(b *Branch, _ *sql.Stmt) error { return b.QueryRowContext(ended, query).Scan(new(int)) },
+		"Prepare":   func(b *Branch, _ *sql.Stmt) error { _, err := b.PrepareContext(ended, query); return err },
+		"Stmt.Exec": func(_ *Branch, s *sql.Stmt) error { _, err := s.ExecContext(ended); return err },
+		"Stmt.Row":  func(_ *Branch, s *sql.Stmt) error { return s.QueryRowContext(ended).Scan(new(int)) },
+		"open rows": func(_ *Branch, s *sql.Stmt) error {
+			ctx, cancel := context.WithCancel(ctx)
+			rows, err := s.QueryContext(ctx)
+			cancel()
+			must(t, err)
+			return errors.Join(rows.Close(), rows.Err())
+		},
+	} {
+		tx, err := client.Begin(ctx)
+		must(t, err)
+		b, err := store.Join(ctx, tx)
+		must(t, err)
+		_, err = b.ExecContext(ctx, "INSERT INTO items VALUES (1)")
+		must(t, err)
+		stmt, err := b.PrepareContext(ctx, query) //nolint:sqlclosecheck // The branch closes it.
+		must(t, err)
+		if err := call(b, stmt); !errors.Is(err, context.Canceled) {
+			t.Errorf("%s: got %v, want the context's error", name, err)
+		}
+		if err := tx.Commit(ctx); !errors.Is(err, participantlib.ErrAborted) {
+			t.Errorf("commit after %s: got %v, want an abort", name, err)
+		}
+	}
+}

@@ -17,10 +17,28 @@ import (
 // the application never looks at it. sql.Rows, sql.Row and sql.Stmt cannot be
 // wrapped, so the guard goes underneath them.
 type frontConn struct {
-	work *work // nil if each call's context carries it
+	work *work // nil if each call's context carries a frontCall
 }
 
-type workKey struct{}
+// frontCall is one query through the front that a store's branches share.
+type frontCall struct {
+	work    *work
+	arrived bool  // at frontConn
+	refusal error // if set, the statement fails with it, and nothing is sent
+}
+
+type callKey struct{}
+
+func (c *frontCall) in(ctx context.Context) context.Context {
+	return context.WithValue(ctx, callKey{}, c)
+}
+
+// refused returns the context for a second query, which takes err to the guard.
+// database/sql fails some queries by itself, such as one whose context has ended.
+func (c *frontCall) refused(err error) context.Context {
+	c.refusal = err
+	return c.in(context.Background())
+}
 
 var errFront = errors.New("a branch cannot begin a transaction, or run a statement without a context")
 
@@ -35,13 +53,17 @@ func (c frontConn) Prepare(query string) (driver.Stmt, error)    { return frontS
 func (c frontConn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 func (c frontConn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	w := c.work
-	if w == nil {
-		w, _ = ctx.Value(workKey{}).(*work)
+	call := &frontCall{work: c.work}
+	if c.work == nil {
+		call, _ = ctx.Value(callKey{}).(*frontCall)
 	}
-	r := &frontRows{}
+	call.arrived = true
+	r := &frontRows{contextErr: ctx.Err}
 	text := sqlstore.MySQL.Text(query)
-	r.statement = w.Query(ctx, text, func(ctx context.Context, s *session) (_ func() error, err error) {
+	r.statement = call.work.Query(ctx, text, func(ctx context.Context, s *session) (_ func() error, err error) {
+		if call.refusal != nil {
+			return nil, call.refusal
+		}
 		r.inner, err = s.conn.QueryContext(ctx, query, plain(args)...) //nolint:rowserrcheck // closeInner does.
 		if err != nil {
 			return nil, err
@@ -78,10 +100,11 @@ func (s frontStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (
 }
 
 type frontRows struct {
-	statement *sqlstore.Statement[*session]
-	inner     *sql.Rows
-	columns   []*sql.ColumnType
-	atNextSet bool // inner has moved on to a result set that the caller has not
+	statement  *sqlstore.Statement[*session]
+	contextErr func() error
+	inner      *sql.Rows
+	columns    []*sql.ColumnType
+	atNextSet  bool // inner has moved on to a result set that the caller has not
 }
 
 // describe can fail only on closed rows, whose error closeInner reports.
@@ -94,7 +117,8 @@ func (r *frontRows) closeInner() error {
 	return r.inner.Err()
 }
 
-func (r *frontRows) Close() error { return r.statement.End(nil) }
+// Close looks at the context itself: the outer rows may have seen it end before inner has.
+func (r *frontRows) Close() error { return r.statement.End(r.contextErr()) }
 
 // step runs read, and turns its "nothing more" into io.EOF.
 func (r *frontRows) step(read func() (more bool, err error)) error {

@@ -15,7 +15,8 @@ import (
 //
 // It runs one statement at a time. Any error but [pgx.ErrNoRows] aborts the
 // transaction, and is a [*participantlib.AbortError] that wraps the cause. After a
-// SAVEPOINT, the error is pgx's own, and ROLLBACK TO SAVEPOINT undoes it.
+// SAVEPOINT, the error is pgx's own, and ROLLBACK TO SAVEPOINT undoes it. But a
+// conflict always aborts, so that the transaction can be retried.
 type Branch struct {
 	work *sqlstore.Work[*session]
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -158,5 +159,44 @@ func TestLockTimeoutCoversTheParsingOfAFirstStatement(t *testing.T) {
 	_, err = b.Exec(ctx, "INSERT INTO items VALUES ($1)", 1)
 	if abort, ok := errors.AsType[*participantlib.AbortError](err); !ok || abort.Reason != participantlib.ReasonConflict {
 		t.Errorf("got %v, want a conflict", err)
+	}
+}
+
+func TestCallThatGoesOnAfterASettingHoldsTheFence(t *testing.T) {
+	ctx := t.Context()
+	client, err := participantlib.Connect(ctx, testcluster.Start(t, testcluster.Options{Members: 1}).ClientConfig())
+	must(t, err)
+	defer client.Close()
+	pool := newPool(t, dbtest.Database(t, dbserver.Postgres), "CREATE TABLE items (id int)")
+	store, err := Open(ctx, client, "p", pool, Options{})
+	must(t, err)
+	defer store.Close()
+	const write = "INSERT INTO items VALUES (1)"
+	for script, locks := range map[string]int{
+		"SET LOCAL work_mem = '8MB'; " + write:                   2,
+		"SHOW work_mem; " + write + "; LOCK items":               2,
+		"SET LOCAL work_mem = '8MB'; SHOW work_mem":              0,
+		"SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; " + write: 0,
+	} {
+		for _, batched := range []bool{false, true} {
+			tx, err := client.Begin(ctx)
+			must(t, err)
+			b, err := store.Join(ctx, tx)
+			must(t, err)
+			if batched {
+				var batch pgx.Batch
+				for statement := range strings.SplitSeq(script, ";") {
+					batch.Queue(statement)
+				}
+				err = b.SendBatch(ctx, &batch).Close()
+			} else {
+				_, err = b.Exec(ctx, script)
+			}
+			must(t, err)
+			if got := count(t, pool, strings.TrimPrefix(advisoryLocks, "FROM ")); got != locks {
+				t.Errorf("%s (batched: %v): %d advisory locks, want %d", script, batched, got, locks)
+			}
+			must(t, tx.Commit(ctx))
+		}
 	}
 }

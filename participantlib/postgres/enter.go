@@ -20,6 +20,7 @@ import (
 // The second step takes the fence and the lock that tells the deadline. It is a
 // query, which fixes the snapshot and the isolation level. So it is put off while
 // the application runs SET and LOCK, which must be able to come before any query.
+// A call that goes on to a query gets the fence first, unless that could change its meaning.
 const (
 	beginSQL = `BEGIN %s; SET LOCAL optcommit.branch = '%s'; SET LOCAL lock_timeout = %s;
 		SET LOCAL idle_in_transaction_session_timeout = %[4]s; SET LOCAL tcp_user_timeout = %[4]s;`
@@ -55,7 +56,9 @@ func (s *session) enterWith(ctx context.Context, text sqlstore.Text, args []any)
 	case s.fenced || s.begun && !fence:
 		return nil, nil
 	case s.begun:
-		return nil, s.start(ctx, fence)
+		err := s.start(ctx, fence)
+		s.leaveStandby(err) // Another connection would lack the application's settings.
+		return nil, err
 	}
 	carry := fence && s.db.carryFirst && batchable(args)
 	for attempt := int32(0); ; attempt++ {
@@ -66,9 +69,7 @@ func (s *session) enterWith(ctx context.Context, text sqlstore.Text, args []any)
 		} else {
 			err = s.start(ctx, fence)
 		}
-		if errors.Is(err, errStandby) {
-			hangUp(s.conn.Conn().PgConn())
-		}
+		s.leaveStandby(err)
 		// After a restart of the server, the whole pool may be dead connections.
 		if err == nil || !s.conn.Conn().IsClosed() || ctx.Err() != nil || attempt >= s.db.pool.Stat().MaxConns() {
 			return results, err
@@ -81,10 +82,18 @@ func (s *session) enterWith(ctx context.Context, text sqlstore.Text, args []any)
 	}
 }
 
-// isPreamble reports whether the fence can wait. It must come before any
+// leaveStandby closes the connection if err, from before the fence, may mean that the
+// server is a standby. One refuses SERIALIZABLE, READ WRITE and most forms of LOCK.
+func (s *session) leaveStandby(err error) {
+	if errors.Is(err, errStandby) || refusedByStandby(err) {
+		hangUp(s.conn.Conn().PgConn())
+	}
+}
+
+// isPreamble reports whether the fence waits. It must come before any
 // savepoint, since a rollback to that would free it.
 func isPreamble(script sqlstore.Script) bool {
-	return len(script) > 0 && script[:1].Has(sqlstore.Preamble, sqlstore.SetSession) && !script.Has(sqlstore.Savepoint)
+	return script.PrecedesSnapshot() && !script.Has(sqlstore.Savepoint)
 }
 
 // start takes the first step unless that is done, and then the second if fence is set.

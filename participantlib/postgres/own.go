@@ -29,6 +29,11 @@ const ownSettings = `SET TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE;
 var errStandby = errors.New("the server is a standby: connect to the primary, " +
 	"with target_session_attrs=primary if the URL has several hosts")
 
+// refusedByStandby reports whether err has one of the codes with which a standby refuses work.
+func refusedByStandby(err error) bool {
+	return code(err) == readOnlyTransaction || code(err) == notSupported
+}
+
 // ownConfig turns a copy of the application's configuration into the adapter's.
 // It keeps how to connect and drops the hooks around the application's queries.
 func ownConfig(c *pgxpool.Config) *pgxpool.Config {
@@ -73,7 +78,7 @@ func (db *database) run(ctx context.Context, script string) (reply, error) {
 		if err == nil {
 			r, err = exchange(ctx, conn, script)
 		}
-		if c := code(err); c == readOnlyTransaction || c == notSupported {
+		if refusedByStandby(err) {
 			hangUp(conn)
 		}
 		lost := err != nil && conn.IsClosed()

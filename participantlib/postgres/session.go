@@ -51,6 +51,9 @@ func (db *database) Begin(
 }
 
 func (s *session) Lost(result error) error {
+	if s.conn != nil && !s.fenced {
+		s.leaveStandby(result)
+	}
 	switch {
 	case s.conn == nil || s.conn.Conn().IsClosed():
 		return pgconn.ErrConnClosed

@@ -9,7 +9,7 @@ import (
 
 type hintKey struct{}
 
-// hinted names its request, so that another one made with the same context has no hint.
+// hinted names its request, so that one for another method or URL has no hint.
 type hinted struct {
 	hint        participantlib.Hint
 	method, url string
@@ -21,6 +21,9 @@ type hinted struct {
 //
 // The hint holds for this method and URL only, so give it when they are final. DoneHere
 // follows a redirect. After Last, a redirect is a further call, and is refused.
+//
+// Make no other request from the result or from its context: one with the same method
+// and URL would have the hint too.
 func WithHint(req *http.Request, h participantlib.Hint) *http.Request {
 	return req.WithContext(context.WithValue(req.Context(), hintKey{}, hinted{h, req.Method, req.URL.String()}))
 }

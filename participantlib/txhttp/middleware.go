@@ -17,8 +17,9 @@ type Options struct {
 	// Peers returns the Self of each process of the service. It is called only for a
 	// request that has to be passed on. No request is sent anywhere else.
 	Peers func(ctx context.Context) []string
-	// Transport reaches the peers. The default is http.DefaultTransport. Do not wrap
-	// it in this package's [Transport].
+	// Transport reaches the peers. The default connects directly, whatever HTTP_PROXY says.
+	// It must not use a forward proxy, which would send the request to its Host instead of
+	// the peer. Do not wrap it in this package's [Transport].
 	Transport http.RoundTripper
 	// Independent, if set, picks the requests that use other data than the rest of
 	// their transaction does at this service. They run wherever they arrive.
@@ -46,6 +47,9 @@ type Options struct {
 // wrong process 500, and one that could not be passed on 502.
 func Handler(client *participantlib.Client, next http.Handler, o Options) http.Handler {
 	o.Self = peerName(o.Self)
+	if o.Transport == nil {
+		o.Transport = direct
+	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		tokens := r.Header.Values(tokenHeader)
 		if len(tokens) == 0 {

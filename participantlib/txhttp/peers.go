@@ -1,16 +1,31 @@
 package txhttp
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/optcommit/optcommit/participantlib"
 )
+
+// direct is the default way to the peers. It has no Proxy: a request keeps the Host that
+// its caller chose, and a forward proxy would take that for the target.
+var direct = &http.Transport{
+	DialContext:           (&net.Dialer{Timeout: 30 * time.Second}).DialContext,
+	ForceAttemptHTTP2:     true,
+	IdleConnTimeout:       90 * time.Second,
+	TLSHandshakeTimeout:   10 * time.Second,
+	ExpectContinueTimeout: time.Second,
+}
+
+var errFormRead = errors.New("its form has already been read: parse forms only inside txhttp.Handler")
 
 // peerName makes the usual spellings of one URL equal.
 func peerName(text string) string {
@@ -36,6 +51,9 @@ func (o Options) passOn(client *participantlib.Client, token string, w http.Resp
 			err.Error(), http.StatusBadGateway)
 	}
 	target, err := atPeer(peer, r)
+	if len(r.PostForm) > 0 || r.MultipartForm != nil {
+		err = errFormRead
+	}
 	if err != nil {
 		failed(w, r, err)
 		return true

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -180,5 +181,48 @@ func TestIndependentRequestRunsWhereItArrives(t *testing.T) {
 	}
 	if err := tx.Commit(t.Context()); err != nil {
 		t.Error(err)
+	}
+}
+
+func TestRequestIsNotPassedOnThroughTheDefaultProxy(t *testing.T) {
+	proxy := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		t.Errorf("the proxy was asked for %s", r.RequestURI)
+	}))
+	defer proxy.Close()
+	// This stands for HTTP_PROXY, which is read only once and does not apply to loopback.
+	defer func(old http.RoundTripper) { http.DefaultTransport = old }(http.DefaultTransport)
+	http.DefaultTransport = &http.Transport{DisableKeepAlives: true, Proxy: func(r *http.Request) (*url.URL, error) {
+		if r.Header.Get("Optcommit-Passed-On") == "" {
+			return nil, nil
+		}
+		return url.Parse(proxy.URL)
+	}}
+	cluster := testcluster.Start(t, testcluster.Options{Members: 1})
+	servers := startReplicas(t, cluster, func(self string, all []string) txhttp.Options {
+		return txhttp.Options{Self: self, Peers: listing(all...)}
+	})
+	tx := begin(t, cluster.Connect())
+	balanced(t, tx, servers[0])
+	if _, got := balanced(t, tx, servers[1]); !strings.HasPrefix(got, "2 ") {
+		t.Errorf("got %q, want the peer's answer", got)
+	}
+}
+
+func TestFormThatHasBeenReadIsNotPassedOnEmpty(t *testing.T) {
+	cluster := testcluster.Start(t, testcluster.Options{Members: 1})
+	servers := startReplicas(t, cluster, func(self string, all []string) txhttp.Options {
+		return txhttp.Options{
+			Self: self, Peers: listing(all...),
+			Independent: func(r *http.Request) bool { return r.FormValue("kind") == "audit" },
+		}
+	})
+	tx := begin(t, cluster.Connect())
+	balanced(t, tx, servers[0])
+	status, body := balanced(t, tx, servers[1], "Content-Type", "application/x-www-form-urlencoded")
+	if status != http.StatusBadGateway || !strings.Contains(body, "form has already been read") {
+		t.Errorf("status %d, %q", status, body)
+	}
+	if err := tx.Commit(t.Context()); !errors.Is(err, participantlib.ErrAborted) {
+		t.Errorf("got %v", err)
 	}
 }

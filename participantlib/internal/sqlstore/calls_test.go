@@ -137,3 +137,17 @@ func TestRunReturnsTheErrorThatTheApplicationMadeOfTheServers(t *testing.T) {
 		}
 	})
 }
+
+func TestConflictUnderAServicesSavepointIsRetried(t *testing.T) {
+	onBoth(t, func(r *rig) {
+		call, unlock, attempts := r.start().listen(), r.lock(), 0
+		must(r, r.connect().Run(r.ctx, func(ctx context.Context, tx *participantlib.Tx) error {
+			if attempts++; attempts == 2 {
+				unlock()
+			}
+			return call(ctx, tx, "SAVEPOINT s", payOne)
+		}))
+		eventually(r, "the rows are free", r.unlocked)
+		r.expectTotal(1)
+	})
+}

@@ -16,7 +16,8 @@ const (
 	Release         // RELEASE SAVEPOINT name
 	End             // COMMIT, ROLLBACK or the like
 	SetSession      // a SET or RESET whose effect outlives the transaction
-	Preamble        // any other SET, LOCK or SHOW: PostgreSQL takes no snapshot for these
+	Opening         // SET TRANSACTION or LOCK, which work differently after the first query
+	Preamble        // any other SET, or SHOW
 )
 
 // Command is one statement of a [Script].
@@ -35,11 +36,22 @@ func (s Script) Has(verbs ...Verb) bool {
 	return slices.ContainsFunc(s, func(c Command) bool { return slices.Contains(verbs, c.Verb) })
 }
 
+// PrecedesSnapshot reports whether the script has only statements for which PostgreSQL
+// takes no snapshot, or has an [Opening] before the first for which it does.
+func (s Script) PrecedesSnapshot() bool {
+	query := slices.IndexFunc(s, func(c Command) bool { return !Script{c}.Has(Opening, Preamble, SetSession) })
+	if query < 0 {
+		return len(s) > 0
+	}
+	return s[:query].Has(Opening)
+}
+
 // Parse reads the first words of each statement in sql.
 func (d Dialect) Parse(sql string) Script {
 	var script Script
-	creates := false
+	inBody := false // of a routine, which the next statement that starts with END closes
 	for sql != "" {
+		start := sql
 		var words [5]string // as many as ROLLBACK WORK TO SAVEPOINT name has
 		n := 0
 		for token := ""; sql != ""; {
@@ -57,17 +69,44 @@ func (d Dialect) Parse(sql string) Script {
 			continue
 		}
 		command := d.command(words[:n])
-		if creates = creates || is(words[0], "CREATE"); creates && is(words[0], "END") {
-			command.Verb = Other // It may close the body of a function.
+		switch {
+		case inBody && is(words[0], "END"):
+			command.Verb, inBody = Other, false
+		case is(words[0], "CREATE") && (isRoutine(words[1]) || is(words[1], "OR") && isRoutine(words[3])):
+			inBody = d.opensBody(start[:len(start)-len(sql)])
 		}
 		script = append(script, command)
 	}
 	return script
 }
 
+func isRoutine(word string) bool { return is(word, "FUNCTION", "PROCEDURE") }
+
+// opensBody reports whether the definition of a routine, up to its first semicolon,
+// leaves a BEGIN ATOMIC open. Within parentheses, those words are only names.
+func (d Dialect) opensBody(sql string) bool {
+	depth := 0
+	for token, before := "", ""; sql != ""; before = token {
+		switch token, sql = d.next(sql); {
+		case token == "(":
+			depth++
+		case token == ")":
+			depth--
+		case depth == 0 && is(before, "BEGIN") && is(token, "ATOMIC"):
+			first, _ := d.next(sql)
+			return !is(first, "END")
+		}
+	}
+	return false
+}
+
 func (d Dialect) command(words []string) Command {
 	first, last := words[0], words[len(words)-1]
 	second := words[min(1, len(words)-1)]
+	setting := second
+	if is(second, "LOCAL", "SESSION") {
+		setting = words[min(2, len(words)-1)]
+	}
 	switch {
 	case is(first, "SAVEPOINT"):
 		return Command{Savepoint, d.name(last)}
@@ -77,7 +116,10 @@ func (d Dialect) command(words []string) Command {
 		return Command{RollbackTo, d.name(last)}
 	case is(first, "COMMIT", "ROLLBACK", "END", "ABORT"), is(first, "PREPARE") && is(second, "TRANSACTION"):
 		return Command{Verb: End}
-	case is(first, "LOCK", "SHOW"), is(first, "SET") && is(second, "LOCAL", "TRANSACTION", "CONSTRAINTS"):
+	case is(first, "LOCK"), is(first, "SET") &&
+		is(d.name(setting), "TRANSACTION", "transaction_isolation", "transaction_read_only", "transaction_deferrable"):
+		return Command{Verb: Opening}
+	case is(first, "SHOW"), is(first, "SET") && is(second, "LOCAL", "CONSTRAINTS"):
 		return Command{Verb: Preamble}
 	case is(first, "SET", "RESET"):
 		return Command{Verb: SetSession}

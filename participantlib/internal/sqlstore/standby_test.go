@@ -23,6 +23,7 @@ import (
 	"github.com/optcommit/optcommit/internal/test/dbserver"
 	"github.com/optcommit/optcommit/internal/test/dbserver/dbtest"
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/postgres"
 )
 
 const waitingForStandby = " FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
@@ -130,6 +131,58 @@ func TestConnectionsLeaveAPrimaryThatBecameAStandby(t *testing.T) {
 	must(t, a.WaitApplied(r.ctx, tx.ID()))
 	must(t, a.transact(payOne))
 	r.expectTotal(2)
+}
+
+func TestBranchLeavesAStandbyHoweverItBegins(t *testing.T) {
+	t.Parallel()
+	r, primary, standby := newPair(t)
+	var name address
+	name.move(t, primary)
+	pool, err := reconfigure(r.admin, func(c *pgxpool.Config) { c.ConnConfig.DialFunc, c.MaxConns = name.dial, 1 })
+	must(t, err)
+	defer pool.Close()
+	a := r.connect()
+	store, err := postgres.Open(r.ctx, a.Client, participant, pool.Postgres, postgres.Options{})
+	must(t, err)
+	defer store.Close()
+	onStandby := newPool(t, standby.URL(), 1)
+	eventually(t, "the standby has the table", func() bool {
+		_, err := onStandby.SQL.ExecContext(r.ctx, "TABLE accounts")
+		return err == nil
+	})
+
+	for _, c := range []struct {
+		options pgx.TxOptions
+		first   string // If there is one, the branch cannot move, and only the next one succeeds.
+	}{
+		{options: pgx.TxOptions{IsoLevel: pgx.Serializable}},
+		{options: pgx.TxOptions{AccessMode: pgx.ReadWrite}},
+		{first: "SET LOCAL ROLE NONE"},
+		{first: "SET TRANSACTION READ WRITE"},
+		{first: "LOCK accounts"},
+	} {
+		pool.Postgres.Reset()
+		name.move(t, standby)
+		must(t, pool.Postgres.Ping(r.ctx))
+		name.move(t, primary)
+		pay := func(ctx context.Context, tx *participantlib.Tx) error {
+			b, err := store.JoinWith(ctx, tx, c.options)
+			if err == nil && c.first != "" {
+				_, err = b.Exec(ctx, c.first)
+			}
+			if err == nil {
+				_, err = b.Exec(ctx, "UPDATE accounts SET balance = balance + 1 WHERE id = $1", 1)
+			}
+			return err
+		}
+		if c.first != "" {
+			wantAbort(t, a.Run(r.ctx, pay), c.first+" on the standby")
+		}
+		if err := a.Run(r.ctx, pay); err != nil {
+			t.Errorf("%+v: %v", c, err)
+		}
+	}
+	r.expectTotal(5)
 }
 
 func TestConnectionsLeaveAMariaDBThatBecameReadOnly(t *testing.T) {

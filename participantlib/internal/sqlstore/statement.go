@@ -6,6 +6,8 @@ import (
 	"errors"
 	"sync"
 	"time"
+
+	"github.com/optcommit/optcommit/participantlib"
 )
 
 var (
@@ -141,7 +143,8 @@ func (s *Statement[S]) endLocked(err error) {
 }
 
 // settle frees the session for the next statement. It returns a reason to abort
-// if the branch can no longer commit, whatever the application does next.
+// if the branch can no longer commit, whatever the application does next. A conflict
+// is one even under a savepoint: a service that only reported it would get no retry.
 func (w *Work[S]) settle(script Script, failure error, lost bool) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -152,7 +155,7 @@ func (w *Work[S]) settle(script Script, failure error, lost bool) error {
 		w.savepoints.failed(script, failure)
 	}
 	switch {
-	case failure != nil && (lost || w.closed):
+	case failure != nil && (lost || w.closed || errors.Is(failure, participantlib.ErrConflict)):
 		return failure
 	case w.savepoints.doomed():
 		return w.savepoints.failure
