@@ -83,7 +83,8 @@ func (m *Machine) Snapshot() Snapshot {
 func encodeEarly(votes []earlyVote) (out []*wire.EarlyVote) {
 	for _, e := range votes {
 		out = append(out, &wire.EarlyVote{
-			Branch: txn.EncodeBranches([]txn.Branch{e.Branch})[0], Wrote: e.wrote, Lends: e.lends, After: txn.EncodeRefs(e.after),
+			Branch: txn.EncodeBranches([]txn.Branch{e.Branch})[0], Wrote: e.wrote, Lends: e.lends,
+			After: txn.EncodeRefs(e.after),
 		})
 	}
 	return out

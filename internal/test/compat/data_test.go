@@ -105,7 +105,7 @@ func finish(t *testing.T, dir string, want manifest) {
 			t.Errorf("got %v, want an abort", err)
 		}
 	}
-	guest, err := client.Join(ctx, want.Token)
+	guest, err := client.Join(ctx, want.Token) //nolint:staticcheck // The released form must keep working.
 	if must(t, err); !errors.Is(guest.Err(), participantlib.ErrAborted) {
 		t.Errorf("the token of an aborted transaction gave %v", guest.Err())
 	}

@@ -115,7 +115,7 @@ func (w *writer) leaveWork(name string) {
 	open := begin(&w.Aborted, "half", "voted")
 	token, err := open.Token()
 	must(t, err)
-	guest, err := guests.Join(ctx, token)
+	guest, err := guests.JoinWith(ctx, token, participantlib.JoinOptions{})
 	must(t, err)
 	must(t, errors.Join(extend(ctx, guest, lost, "half", "never asked"), open.AddReceipt(guest.Receipt())))
 	must(t, errors.Join(other.PacketConn.Close(), lost.Close()))
