@@ -1,6 +1,7 @@
 package participantlib_test
 
 import (
+	"context"
 	"fmt"
 	"sync/atomic"
 	"testing"
@@ -114,5 +115,28 @@ func TestSleepingStoreHearsAtOnceThatItIsRetired(t *testing.T) {
 		time.Sleep(600 * time.Millisecond)
 		_, err := p.Join(w.ctx, p.begin())
 		wantIs(t, err, participantlib.ErrRetired)
+	})
+}
+
+// slowLabel is a store whose Label waits for a function.
+type slowLabel struct {
+	*plainStore
+	meanwhile func()
+}
+
+func (s slowLabel) Label(ctx context.Context, proposed string) (string, error) {
+	s.meanwhile()
+	return s.plainStore.Label(ctx, proposed)
+}
+
+func TestLeaderChangeWhileAStoreReadsItsLabelIsNoRefusal(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		store := newPlainStore()
+		w.plain(store).kill()
+		_, err := participantlib.Register(w.ctx, w.node("").Client, "db", slowLabel{store, func() {
+			w.Restart(w.Leader())
+			time.Sleep(2 * time.Second)
+		}})
+		w.must(err)
 	})
 }

@@ -61,6 +61,9 @@ func (p *participant) askStanding() {
 
 // subscribeLocked asks a leader that may not know this process yet.
 func (p *participant) subscribeLocked() {
+	if p.store == 0 {
+		return // its label has not been read yet, so the answer would be about another store
+	}
 	p.standing.subscribed, p.standing.askedAt = false, time.Now()
 	p.client.sender.TellLeader(p.queryLocked())
 }

@@ -116,8 +116,10 @@ func keepsLocks(r *rig, meanwhile func(*process) *process) {
 		}
 		p = meanwhile(p)
 		rival := make(chan error, 1)
+		var rivalID participantlib.ID
 		go func() {
 			rival <- p.Run(r.ctx, func(ctx context.Context, tx *participantlib.Tx) error {
+				rivalID = tx.ID()
 				return p.store.Put(ctx, tx, "a", "rival")
 			})
 		}()
@@ -131,6 +133,8 @@ func keepsLocks(r *rig, meanwhile func(*process) *process) {
 			r.must(outcome, "commit an early voter")
 		}
 		p.expect("a", "rival", "an early voter's write was applied after a later one")
+		// Or the next crash could bring its prepared branch back, and that would hold up the next rival.
+		r.must(p.WaitApplied(r.ctx, rivalID), "wait until applied")
 	}
 }
 
