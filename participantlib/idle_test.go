@@ -45,7 +45,9 @@ func TestIdleClientAndStoreAreNearlySilent(t *testing.T) {
 
 func TestSleepingProcessIsWokenToFinishADeadOnesBranch(t *testing.T) {
 	// Its own rare scans must not be what finds the branch, so each case is tried at
-	// several moments between two of them.
+	// several moments between two of them. The longest wait is for the deadline (1 s), for
+	// an idle leader to log the time (1 s), and for the next question and scan.
+	const limit = 2500 * time.Millisecond
 	for name, die := range map[string]func(w *world, p plainProcess) (committed bool){
 		"committed": func(_ *world, p plainProcess) bool { return len(p.dieAfterVoting(1)) == 1 },
 		"committed under a new leader": func(w *world, p plainProcess) bool {
@@ -75,7 +77,7 @@ func TestSleepingProcessIsWokenToFinishADeadOnesBranch(t *testing.T) {
 					if store.countPrepared() != 1 {
 						t.Fatal("nothing was left prepared")
 					}
-					w.within(2*time.Second, "the branch to be finished", func() bool { return store.countPrepared() == 0 })
+					w.within(limit, "the branch to be finished", func() bool { return store.countPrepared() == 0 })
 					store.with(func() {
 						for _, outcome := range store.outcomes {
 							if outcome != committed {

@@ -167,17 +167,24 @@ func TestCallThatGoesOnAfterASettingHoldsTheFence(t *testing.T) {
 	client, err := participantlib.Connect(ctx, testcluster.Start(t, testcluster.Options{Members: 1}).ClientConfig())
 	must(t, err)
 	defer client.Close()
-	pool := newPool(t, dbtest.Database(t, dbserver.Postgres), "CREATE TABLE items (id int)")
-	store, err := Open(ctx, client, "p", pool, Options{})
+	url := dbtest.Database(t, dbserver.Postgres)
+	pool := newPool(t, url, "CREATE TABLE items (id int)")
+	store, err := Open(ctx, client, "p", newPool(t, url+"&pool_max_conns=1"), Options{})
 	must(t, err)
 	defer store.Close()
 	const write = "INSERT INTO items VALUES (1)"
-	for script, locks := range map[string]int{
-		"SET LOCAL work_mem = '8MB'; " + write:                   2,
-		"SHOW work_mem; " + write + "; LOCK items":               2,
-		"SET LOCAL work_mem = '8MB'; SHOW work_mem":              0,
-		"SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; " + write: 0,
+	for _, c := range []struct {
+		script string
+		locks  int
+	}{
+		{"SET LOCAL work_mem = '8MB'; " + write, 2},
+		{"SHOW work_mem; " + write + "; LOCK items", 2},
+		{"SET LOCAL work_mem = '8MB'; SHOW work_mem", 0},
+		// This needs the write in the one connection's cache. Otherwise pgx has it parsed before
+		// the batch runs, which fixes the isolation level, in a plain transaction too.
+		{"SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; " + write, 0},
 	} {
+		script, locks := c.script, c.locks
 		for _, batched := range []bool{false, true} {
 			tx, err := client.Begin(ctx)
 			must(t, err)
