@@ -19,7 +19,8 @@ const (
 )
 
 // Run calls work in a transaction, and commits it. It returns what [Tx.Commit]
-// does, or work's own error.
+// does, or work's own error. work's context carries the transaction (see [NewContext]),
+// in place of any that ctx has: a Run within another is a transaction of its own.
 //
 // Conflicts and cascading aborts are retried until ctx ends, and other retryable
 // aborts three times. A retry keeps the age of the first attempt, so it wins in
@@ -72,7 +73,7 @@ func contended(abort *AbortError) bool {
 // attempt returns the abort, if there was one, and the error for the caller.
 func attempt(ctx context.Context, tx *Tx, work func(context.Context, *Tx) error) (*AbortError, error) {
 	defer tx.Rollback() // if work panics
-	failure := work(ctx, tx)
+	failure := work(tx.within(ctx), tx)
 	if failure == nil {
 		err := tx.Commit(ctx)
 		abort, _ := errors.AsType[*AbortError](err)

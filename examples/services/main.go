@@ -60,10 +60,10 @@ func take(ctx context.Context, store *kv.Store, tx *participantlib.Tx, place str
 
 // book is the initiator: it reserves all the places, or none.
 func book(ctx context.Context, client *participantlib.Client, urls ...string) error {
-	caller := &http.Client{Transport: txhttp.Transport(nil)}
+	caller := &http.Client{Transport: txhttp.NewTransport(nil)}
 	return client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
 		for i, url := range urls {
-			req, err := http.NewRequestWithContext(txhttp.NewContext(ctx, tx), http.MethodPut, url, nil)
+			req, err := http.NewRequestWithContext(ctx, http.MethodPut, url, nil)
 			if err != nil {
 				return err
 			}

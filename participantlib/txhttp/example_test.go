@@ -53,7 +53,7 @@ func Example() {
 	// The caller.
 	client := must(participantlib.Connect(ctx, config))
 	defer client.Close()
-	caller := &http.Client{Transport: txhttp.Transport(nil)}
+	caller := &http.Client{Transport: txhttp.NewTransport(nil)}
 	book := func(row string, verdict error) error {
 		var id participantlib.ID
 		err := client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {

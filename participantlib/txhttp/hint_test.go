@@ -19,7 +19,7 @@ func hintedRequest(ctx context.Context, tx *participantlib.Tx, url string, h par
 }
 
 func send(base http.RoundTripper, req *http.Request) error {
-	resp, err := (&http.Client{Transport: txhttp.Transport(base)}).Do(req)
+	resp, err := (&http.Client{Transport: txhttp.NewTransport(base)}).Do(req)
 	if err != nil {
 		return err
 	}
@@ -137,10 +137,16 @@ func TestHintStaysWithItsRequest(t *testing.T) {
 	})
 	tx := must(initiator.Begin(t.Context()))
 	last := hintedRequest(t.Context(), tx, s.URL+"/last", participantlib.Last)
-	_, err := call(last.Context(), s.URL+"/before")
-	if err = errors.Join(err, send(nil, last), tx.Commit(t.Context())); err != nil {
-		t.Errorf("a request with the context of a hinted one: %v", err)
+	_, err := call(last.Context(), s.URL+"/last")
+	elsewhere := last.Clone(last.Context())
+	elsewhere.URL.Path = "/before"
+	if err = errors.Join(err, send(nil, elsewhere), send(nil, last.Clone(last.Context()))); err != nil {
+		t.Errorf("requests that were made from a hinted one: %v", err)
 	}
+	if _, err := tx.Token(); !errors.Is(err, participantlib.ErrAfterHint) && !errors.Is(err, participantlib.ErrClosed) {
+		t.Errorf("a clone has lost the hint: %v", err)
+	}
+	tx.Rollback()
 
 	tx = must(initiator.Begin(t.Context()))
 	if err := send(nil, hintedRequest(t.Context(), tx, s.URL+"/moved", participantlib.DoneHere)); err != nil {

@@ -19,15 +19,15 @@ type Options struct {
 	Peers func(ctx context.Context) []string
 	// Transport reaches the peers. The default connects directly, whatever HTTP_PROXY says.
 	// It must not use a forward proxy, which would send the request to its Host instead of
-	// the peer. Do not wrap it in this package's [Transport].
+	// the peer. Do not wrap it in this package's [NewTransport].
 	Transport http.RoundTripper
 	// Independent, if set, picks the requests that use other data than the rest of
 	// their transaction does at this service. They run wherever they arrive.
 	Independent func(r *http.Request) bool
 }
 
-// Handler joins the transaction of each request that carries a token, for next
-// to find with [FromContext]. Other requests pass unchanged.
+// Handler joins the transaction of each request that carries a token, and puts it in
+// the context that next gets. Other requests pass unchanged.
 //
 // A request sees what earlier ones of its transaction wrote, also behind a load
 // balancer: if the transaction's branch is in another process of this service, the
@@ -52,7 +52,10 @@ func Handler(client *participantlib.Client, next http.Handler, o Options) http.H
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		tokens := r.Header.Values(tokenHeader)
-		if len(tokens) == 0 {
+		if len(tokens) == 0 && r.Header.Get(leftOutHeader) != "" {
+			refuse(w, errLeftOut)
+			return
+		} else if len(tokens) == 0 {
 			next.ServeHTTP(w, r)
 			return
 		}
@@ -88,6 +91,9 @@ func Middleware(client *participantlib.Client, next http.Handler) http.Handler {
 		}
 	})
 }
+
+var errLeftOut = errors.New("the caller is in a transaction, and txhttp.Transport has left this call out of it: " +
+	"use txhttp.NewTransport, or participantlib.NewContext(ctx, nil) for a call that is meant to stay outside")
 
 func refuse(w http.ResponseWriter, err error) {
 	if errors.Is(err, participantlib.ErrClosed) {

@@ -20,7 +20,7 @@ func post(t *testing.T, tx *participantlib.Tx, url string) (*http.Response, stri
 	if err != nil {
 		t.Fatal(err)
 	}
-	resp, err := (&http.Client{Transport: txhttp.Transport(nil)}).Do(req)
+	resp, err := (&http.Client{Transport: txhttp.NewTransport(nil)}).Do(req)
 	if err != nil {
 		return &http.Response{}, "", err
 	}

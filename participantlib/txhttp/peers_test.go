@@ -84,7 +84,7 @@ func balanced(t *testing.T, tx *participantlib.Tx, to *httptest.Server, header .
 	if len(header) > 0 {
 		req.Header.Set(header[0], header[1])
 	}
-	resp, err := (&http.Client{Transport: txhttp.Transport(nil)}).Do(req)
+	resp, err := (&http.Client{Transport: txhttp.NewTransport(nil)}).Do(req)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -69,7 +69,7 @@ func TestWhichRedirectsCountAsTheSameServer(t *testing.T) {
 		})
 		tx := begin(t, client)
 		req := must(http.NewRequestWithContext(txhttp.NewContext(t.Context(), tx), http.MethodGet, c.from, nil))
-		resp, err := (&http.Client{Transport: txhttp.Transport(mock)}).Do(req)
+		resp, err := (&http.Client{Transport: txhttp.NewTransport(mock)}).Do(req)
 		if err == nil {
 			resp.Body.Close()
 		}
@@ -137,7 +137,7 @@ func TestHandlerSeesRequestTrailers(t *testing.T) {
 		body := lateTrailer{strings.NewReader("body"), trailer}
 		req := must(http.NewRequestWithContext(txhttp.NewContext(t.Context(), tx), http.MethodPost, s.URL+"/"+name, body))
 		req.Trailer, req.TransferEncoding = trailer, []string{"chunked"}
-		resp, err := (&http.Client{Transport: txhttp.Transport(nil)}).Do(req)
+		resp, err := (&http.Client{Transport: txhttp.NewTransport(nil)}).Do(req)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -9,10 +9,12 @@ import (
 	"strings"
 
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/txctx"
 )
 
-// Transport wraps base, or http.DefaultTransport if that is nil. A request with no
-// transaction in its context passes unchanged.
+// NewTransport wraps base, or http.DefaultTransport if that is nil. A request with no
+// transaction in its context passes unchanged. Any other carries a token, so use another
+// transport for servers that are not your own.
 //
 // A response with a status below 400 is returned only if the callee's work is now
 // part of the transaction; otherwise there is an error. One with an error status
@@ -20,20 +22,54 @@ import (
 //
 // A redirect to another host, port or scheme is an error: that server must not get
 // the token, and without one it would work outside the transaction.
-func Transport(base http.RoundTripper) http.RoundTripper {
+func NewTransport(base http.RoundTripper) http.RoundTripper { return newTransport(base, false) }
+
+// Transport is [NewTransport], but overlooks the transaction that [participantlib.Client.Run]
+// puts in a context. It sends only one from [NewContext] or from a middleware. A request
+// that it leaves out of Run's transaction is marked, and [Handler] refuses it.
+//
+// Deprecated: A call with Run's context is not part of the transaction. Use [NewTransport].
+func Transport(base http.RoundTripper) http.RoundTripper { return newTransport(base, true) }
+
+type transport struct {
+	base      http.RoundTripper
+	onlyGiven bool
+}
+
+func newTransport(base http.RoundTripper, onlyGiven bool) transport {
 	if base == nil {
 		base = http.DefaultTransport
 	}
-	return transport{base}
+	return transport{base, onlyGiven}
 }
 
-type transport struct{ base http.RoundTripper }
-
 func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	tx, ok := FromContext(req.Context())
-	if !ok {
-		return t.base.RoundTrip(req)
+	tx, within := FromContext(req.Context())
+	if t.onlyGiven {
+		tx, _ = req.Context().Value(txctx.Given{}).(*participantlib.Tx)
 	}
+	switch {
+	case tx != nil:
+		return t.call(tx, req)
+	case within:
+		return t.base.RoundTrip(withHeader(req, leftOutHeader, "1"))
+	}
+	return t.base.RoundTrip(req)
+}
+
+// withHeader returns a shallow copy: a deep one would miss trailers that are set while
+// the body is read.
+func withHeader(req *http.Request, key, value string) *http.Request {
+	req = req.WithContext(req.Context())
+	if req.Header = req.Header.Clone(); req.Header == nil {
+		req.Header = http.Header{}
+	}
+	req.Header.Set(key, value)
+	return req
+}
+
+// call sends req with a token, and adds the receipt.
+func (t transport) call(tx *participantlib.Tx, req *http.Request) (*http.Response, error) {
 	var token string
 	err := checkRedirect(req)
 	if err == nil {
@@ -48,11 +84,8 @@ func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		}
 		return nil, err
 	}
-	req = req.WithContext(req.Context()) // a deep copy would miss trailers that are set while the body is read
-	if req.Header = req.Header.Clone(); req.Header == nil {
-		req.Header = http.Header{}
-	}
-	req.Header.Set(tokenHeader, token)
+	req = withHeader(req, tokenHeader, token)
+	req.Header.Del(hintHeader)
 	resp, err := t.base.RoundTrip(req)
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-// Package txhttp carries a transaction across net/http calls. [Transport] sends
+// Package txhttp carries a transaction across net/http calls. [NewTransport] sends
 // the token of the transaction in a request's context, and [Handler] joins it
 // and returns the receipt. A handler that calls further services with its
 // request's context takes them into the transaction too.
@@ -26,18 +26,18 @@ const (
 	receiptHeader = "Optcommit-Receipt"
 	// passedOnHeader marks a request from a peer, which is not passed on again.
 	passedOnHeader = "Optcommit-Passed-On"
+	// leftOutHeader marks a request from within Run that [Transport] sent without a token.
+	leftOutHeader = "Optcommit-Left-Out"
+	// hintHeader ties a request to the hint in its context. It is not sent.
+	hintHeader = "Optcommit-Hint"
 )
 
-type contextKey struct{}
-
-// NewContext returns a context whose requests, through [Transport], are part of tx.
+// NewContext is [participantlib.NewContext].
 func NewContext(ctx context.Context, tx *participantlib.Tx) context.Context {
-	return context.WithValue(ctx, contextKey{}, tx)
+	return participantlib.NewContext(ctx, tx)
 }
 
-// FromContext returns the transaction that [Handler] joined, if the request
-// carried one, or that was given to [NewContext].
+// FromContext is [participantlib.FromContext].
 func FromContext(ctx context.Context) (*participantlib.Tx, bool) {
-	tx, ok := ctx.Value(contextKey{}).(*participantlib.Tx)
-	return tx, ok
+	return participantlib.FromContext(ctx)
 }

@@ -72,7 +72,7 @@ func call(ctx context.Context, url string) (status int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	resp, err := (&http.Client{Transport: txhttp.Transport(nil)}).Do(req)
+	resp, err := (&http.Client{Transport: txhttp.NewTransport(nil)}).Do(req)
 	if err != nil {
 		return 0, err
 	}

@@ -45,7 +45,7 @@ func (a *app) listen() (call func(ctx context.Context, tx *participantlib.Tx, st
 		}
 	}), txhttp.Options{}))
 	a.r.Cleanup(server.Close)
-	client := &http.Client{Transport: txhttp.Transport(nil)}
+	client := &http.Client{Transport: txhttp.NewTransport(nil)}
 	return func(ctx context.Context, tx *participantlib.Tx, statements ...string) error {
 		body := strings.NewReader(strings.Join(statements, "\n"))
 		request, err := http.NewRequestWithContext(txhttp.NewContext(ctx, tx), http.MethodPost, server.URL, body)
