@@ -16,6 +16,19 @@
 //	             store's apply function, lenders first.
 //	restart      Table.Recover for each record, before any new work.
 //
+// # Writing in place
+//
+// A store may instead change its data at once and keep what it needs to undo that, with
+// [Options.InPlace]. Borrowers then find lent writes in the data itself.
+//
+//	work         Lock, and Write each key that changes, with any value, such as the old one.
+//	prepare      Prepare; store the record with the changes; Ready; sync; vote.
+//	abort        Recall; undo the owners that it returns; Rollback.
+//
+// Check [Owner.Err] before each read, change or record, under a mutex that is also held
+// for Recall and the undo. Delete an owner's record in the same atomic write as its undo,
+// and let no later record become durable before that.
+//
 // # Deadlocks
 //
 // Deadlocks, also those that span several tables, are ended by wound-wait.

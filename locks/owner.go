@@ -27,6 +27,8 @@ type Record[ID any] struct {
 	Writes []Write
 	// After names the lenders. The owner may commit only if they all do.
 	After []ID
+	// Lends says that the owner has a use for [Owner.Lend], so the vote should ask for it.
+	Lends bool
 }
 
 // Owner is one branch's side of a [Table].
@@ -95,7 +97,7 @@ func (o *Owner[ID]) Read(key string) (value []byte, ok bool, err error) {
 	return t.core.Read(o, key)
 }
 
-// Borrowed reports whether Read may ever have returned a lent write. It can be
+// Borrowed reports whether the owner may ever have read a lent write. It can be
 // called at any time, also after Rollback.
 func (o *Owner[ID]) Borrowed() bool {
 	o.table.mu.Lock()
@@ -260,6 +262,9 @@ func (o *Owner[ID]) signal() {
 }
 
 func (o *Owner[ID]) noteGrant() {
+	if t := o.table; t.options.InPlace { // the store reads lent writes without asking
+		o.sawLent = o.sawLent || t.core.Borrowing(o)
+	}
 	o.lastGrant = time.Now()
 	if o.firstGrant.IsZero() {
 		o.firstGrant = o.lastGrant
@@ -267,6 +272,9 @@ func (o *Owner[ID]) noteGrant() {
 }
 
 func (o *Owner[ID]) fail(cause error) {
+	if errors.Is(o.err, errRolledBack) { // it is being recalled
+		return
+	}
 	o.err = cause
 	o.stopTimer()
 	if o.failed != nil {

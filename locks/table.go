@@ -12,11 +12,11 @@ import (
 
 var (
 	// ErrWounded means that the owner lost its locks to an older transaction.
-	// Roll back, and retry with the same age.
-	ErrWounded = errors.New("an older transaction needed the branch's locks")
+	// Roll back, and retry with the same age. It matches participantlib.ErrConflict.
+	ErrWounded = fmt.Errorf("%w: an older transaction needed the branch's locks", locktable.ErrConflict)
 	// ErrLenderAborted means that the owner borrowed a write which will never
-	// commit. A retry makes sense.
-	ErrLenderAborted = errors.New("the branch borrowed from a transaction that aborted")
+	// commit. A retry makes sense. It matches participantlib.ErrLenderAborted.
+	ErrLenderAborted = fmt.Errorf("%w: the branch borrowed from a transaction that aborted", locktable.ErrLenderAborted)
 	// ErrSameTransaction refuses a lock that conflicts with another branch of
 	// the same transaction, for which it would wait for ever.
 	ErrSameTransaction = locktable.ErrSameTransaction
@@ -50,6 +50,10 @@ type Options struct {
 	// OnRelease, if set, is told for each owner the time from its first grant
 	// until its locks were lent or freed.
 	OnRelease func(held time.Duration)
+	// InPlace is for a store that changes its data at once, and undoes that on an
+	// abort. An owner that fails then keeps its locks until its Rollback, so that the
+	// store can clean up first. See "Writing in place" in the package's comment.
+	InPlace bool
 }
 
 // Write is a struct of a Key string and its new Value []byte. A nil Value
@@ -57,7 +61,7 @@ type Options struct {
 type Write = locktable.Write
 
 // Txn names an owner's transaction and gives its age. Every table must be
-// given the same Txn for one attempt.
+// given the same Txn for one attempt, as participantlib.Branch.LockTxn does.
 type Txn struct {
 	// Started is the time of the first attempt, on any scale that all
 	// transactions share. Lower is older.
@@ -92,7 +96,7 @@ func New[ID any](o Options, apply func(id ID, writes []Write)) (*Table[ID], erro
 		return nil, fmt.Errorf("negative Patience: %v", o.Patience)
 	}
 	o.Patience = cmp.Or(o.Patience, defaultPatience)
-	config := locktable.Config{Mode: locktable.Mode(o.Mode), MaxDepth: o.MaxDepth, MaxSize: o.MaxSize}
+	config := locktable.Config{Mode: locktable.Mode(o.Mode), MaxDepth: o.MaxDepth, MaxSize: o.MaxSize, InPlace: o.InPlace}
 	return &Table[ID]{
 		options: o, apply: apply, done: make(chan struct{}),
 		core: locktable.New[*Owner[ID]](config), cascaded: map[time.Duration]bool{},
@@ -177,7 +181,7 @@ func (t *Table[ID]) drain() {
 			t.noteCascade(o)
 			o.fail(ErrLenderAborted)
 		case locktable.MayVote:
-			o.record = Record[ID]{Order: e.Order, Writes: e.Writes}
+			o.record = Record[ID]{Order: e.Order, Writes: e.Writes, Lends: e.Lends}
 			o.hasLenders = len(e.After) > 0
 			for _, lender := range e.After {
 				o.record.After = append(o.record.After, lender.id)

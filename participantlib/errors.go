@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/optcommit/optcommit/internal/core/locktable"
 	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/multicast/sender"
 )
@@ -37,10 +38,10 @@ var (
 	ErrBranchElsewhere = errors.New("the transaction has a branch in another process")
 
 	// ErrConflict is wrapped by a store when a branch lost to another transaction.
-	ErrConflict = errors.New("conflict with another transaction")
+	ErrConflict = locktable.ErrConflict
 	// ErrLenderAborted is wrapped by a store when a write that a branch had
 	// borrowed was taken back.
-	ErrLenderAborted = errors.New("a lender aborted")
+	ErrLenderAborted = locktable.ErrLenderAborted
 )
 
 // Reason says why a transaction aborted. Later versions may add more.

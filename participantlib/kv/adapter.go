@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/optcommit/optcommit/internal/stores/kvstore"
-	"github.com/optcommit/optcommit/locks"
 	"github.com/optcommit/optcommit/participantlib"
 )
 
@@ -19,9 +18,8 @@ func (a adapter) Label(ctx context.Context, proposed string) (string, error) {
 }
 
 func (a adapter) Begin(_ context.Context, b *participantlib.Branch) (*work, error) {
-	id := formatID(b.ID())
-	txn, _, _ := strings.Cut(id, ".")
-	engine, err := a.engine.Begin(id, locks.Txn{Started: b.Started(), ID: txn}, func(err error) { _ = b.Fail(cause(err)) })
+	txn := b.LockTxn()
+	engine, err := a.engine.Begin(joinID(txn.ID, b.ID().Nonce), txn, func(err error) { _ = b.Fail(err) })
 	if err != nil {
 		return nil, closed(err)
 	}
@@ -72,7 +70,7 @@ func (w *work) Prepare(ctx context.Context) (participantlib.Vote, error) {
 	}
 	vote, err := w.engine.Prepare(ctx)
 	if err != nil {
-		return participantlib.Vote{}, cause(err)
+		return participantlib.Vote{}, err
 	}
 	after, err := parseIDs(vote.After)
 	return participantlib.Vote{Wrote: vote.Wrote, Lends: vote.Lends, After: after}, err
@@ -101,9 +99,9 @@ func (w *work) unlessStopped(err error) error {
 func stopped(s *kvstore.Store) bool { return s.Err() != nil }
 
 // formatID returns the name under which the file keeps a prepare record.
-func formatID(id participantlib.BranchID) string {
-	return id.Txn.String() + "." + strconv.FormatUint(id.Nonce, 16)
-}
+func formatID(id participantlib.BranchID) string { return joinID(id.Txn.String(), id.Nonce) }
+
+func joinID(txn string, nonce uint64) string { return txn + "." + strconv.FormatUint(nonce, 16) }
 
 func parseIDs(names []string) ([]participantlib.BranchID, error) {
 	ids := make([]participantlib.BranchID, len(names))

@@ -3,7 +3,6 @@ package kv
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/locks"
@@ -32,10 +31,17 @@ func (b *Branch) GetForUpdate(ctx context.Context, key string) ([]byte, error) {
 }
 
 func (b *Branch) get(ctx context.Context, key string, access locks.Access) (value []byte, err error) {
+	var missing bool // which is an answer, and no failure of the work
 	err = b.do(func() error {
 		value, err = b.engine.Get(ctx, key, access)
+		if missing = errors.Is(err, ErrNotFound); missing {
+			return nil
+		}
 		return err
 	})
+	if missing {
+		return nil, ErrNotFound
+	}
 	return value, err
 }
 
@@ -53,35 +59,4 @@ func (b *Branch) Delete(ctx context.Context, key string) error {
 // early. See [participantlib.Branch.Done].
 func (b *Branch) Done() { b.guard.Done() }
 
-func (b *Branch) do(f func() error) error {
-	if err := b.guard.Enter(); err != nil {
-		return err
-	}
-	err := f()
-	b.guard.Leave()
-	switch {
-	case err == nil || errors.Is(err, ErrNotFound):
-		return err
-	case errors.Is(err, locks.ErrWounded),
-		errors.Is(err, locks.ErrLenderAborted),
-		errors.Is(err, locks.ErrSameTransaction):
-		return b.guard.Fail(cause(err))
-	}
-	// If a rollback ended the call, the library knows why.
-	if why := b.guard.Enter(); why != nil {
-		return why
-	}
-	b.guard.Leave()
-	return closed(err)
-}
-
-// cause marks the errors after which a retry makes sense.
-func cause(err error) error {
-	switch {
-	case errors.Is(err, locks.ErrWounded):
-		return fmt.Errorf("%w: %w", participantlib.ErrConflict, err)
-	case errors.Is(err, locks.ErrLenderAborted):
-		return fmt.Errorf("%w: %w", participantlib.ErrLenderAborted, err)
-	}
-	return err
-}
+func (b *Branch) do(f func() error) error { return closed(b.guard.Do(f)) }

@@ -11,9 +11,9 @@
 //	            │                     │                  │  Lend
 //	            └─ Wounded, Cascaded ─┴─▶ lost           └─ Doomed
 //
-// Abort ends an owner in any state but committed. A lost owner has no locks.
-// A doomed one may have voted yes, so it decides nothing itself: it stops
-// lending and keeps what it has until its outcome arrives.
+// Abort ends an owner in any state but committed. A lost owner has no locks,
+// unless the table is InPlace. A doomed one may have voted yes, so it decides nothing
+// itself: it stops lending and keeps what it has until its outcome arrives.
 //
 // # A lock
 //

@@ -64,11 +64,15 @@ func (t *Table[ID]) mayVote(o *owner[ID]) {
 	for _, l := range o.lenders {
 		e.After = append(e.After, l.id)
 	}
+	e.Lends = t.config.Mode != Off && !t.eager(o)
 	t.effects = append(t.effects, e)
-	if t.config.Mode == Eager && !o.early {
+	if t.eager(o) && !t.config.InPlace {
 		t.lend(o)
 	}
 }
+
+// eager reports whether o lends without waiting for opt-commit.
+func (t *Table[ID]) eager(o *owner[ID]) bool { return t.config.Mode == Eager && !o.early }
 
 // Lend reports opt-commit. It does nothing unless the owner is prepared and may lend.
 func (t *Table[ID]) Lend(id ID) {
@@ -122,7 +126,7 @@ func (t *Table[ID]) advance(o *owner[ID]) {
 	if len(o.lenders) > 0 || o.doomed {
 		return
 	}
-	// Recovered owners have no lenders, only places in chains.
+	// Recovered owners may have no lenders, only places in chains.
 	behind := func(h *hold[ID]) bool { return h.lock.chain[0] != h }
 	switch {
 	case o.state == holding:
@@ -170,11 +174,15 @@ func (t *Table[ID]) cascade(lender *owner[ID]) {
 	}
 }
 
-// lose takes everything from an owner that has not voted, and so has not lent.
+// lose ends the work of an owner that has not voted, and so has not lent.
 func (t *Table[ID]) lose(o *owner[ID], why Kind) {
 	o.state = lost
 	t.emit(why, o)
-	t.free(o)
+	if t.config.InPlace {
+		t.dequeue(o)
+	} else {
+		t.free(o)
+	}
 }
 
 func (t *Table[ID]) remove(o *owner[ID]) {
@@ -211,7 +219,8 @@ func (t *Table[ID]) free(o *owner[ID]) {
 // Recover adds a prepared owner from its record. Records must come in rising
 // order, and before any other use of their keys. The owner guards its writes
 // until its outcome arrives, and lends nothing. Its abort does not cascade: the
-// record does not tell a borrower from one that came after the abort.
+// record does not tell a borrower from one that came after the abort. InPlace it does,
+// since there an aborted record is gone before the next owner has the key.
 func (t *Table[ID]) Recover(id ID, order uint64, writes []Write) error {
 	if t.owners[id] != nil || order <= t.order {
 		return ErrState
@@ -227,6 +236,9 @@ func (t *Table[ID]) Recover(id ID, order uint64, writes []Write) error {
 	o := &owner[ID]{id: id, standing: standing{state: prepared, lent: true, recovered: true, order: order}}
 	for _, w := range writes {
 		h := &hold[ID]{owner: o, lock: t.lockFor(w.Key), exclusive: true, wrote: true, value: w.Value}
+		if t.config.InPlace {
+			o.borrow(h.lock)
+		}
 		h.lock.chain = append(h.lock.chain, h)
 		o.holds = append(o.holds, h)
 	}

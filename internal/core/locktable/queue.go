@@ -104,6 +104,11 @@ func (t *Table[ID]) grant(r *hold[ID]) {
 	l.holders = append(l.holders, r)
 	o.holds = append(o.holds, r)
 	o.size += len(l.key) + LockSize
+	o.borrow(l)
+}
+
+// borrow makes o depend on the newest write in l's chain, if there is one.
+func (o *owner[ID]) borrow(l *lock[ID]) {
 	if w := l.newest(); w != nil && !slices.Contains(o.lenders, w.owner) {
 		o.lenders = append(o.lenders, w.owner)
 		w.owner.borrowers = append(w.owner.borrowers, o)

@@ -54,7 +54,7 @@ type standing struct {
 	challenged bool   // reported, which is done once
 	lent       bool   // its writes are in the chains
 	doomed     bool   // it is prepared, and a lender cannot commit
-	recovered  bool   // it came from a prepare record, so it has no lenders and lends nothing
+	recovered  bool   // it came from a prepare record, so it lends nothing
 	order      uint64 // 0 until it may vote
 	size       int    // of its locks and writes; within Config.MaxSize
 }

@@ -34,6 +34,9 @@ type Config struct {
 	MaxDepth int
 	// MaxSize limits the bytes of an owner's locks and writes, if positive.
 	MaxSize int
+	// InPlace is for a driver that must undo an owner's work before another has its
+	// locks. A lost owner keeps them until Abort, and Eager lends at Ready.
+	InPlace bool
 }
 
 // Txn names an owner's transaction and gives its age.
@@ -63,6 +66,13 @@ var (
 	ErrTooLarge        = errors.New("the branch's locks and writes are over the size limit")
 	ErrNotLocked       = errors.New("the branch does not hold the lock that this needs")
 	ErrState           = errors.New("the branch's state does not allow this")
+)
+
+// The two causes that are worth a retry. They are here so that the errors of package locks
+// and those of participantlib can match each other.
+var (
+	ErrConflict      = errors.New("conflict with another transaction")
+	ErrLenderAborted = errors.New("a lender aborted")
 )
 
 // Kind says what happened to an owner.
@@ -108,5 +118,6 @@ type Effect[ID comparable] struct {
 	Owner  ID
 	Order  uint64  // MayVote: the owner's place in the order of holding locks
 	After  []ID    // MayVote: its unconfirmed lenders
+	Lends  bool    // MayVote: it has a use for Lend
 	Writes []Write // MayVote, Apply
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
 
 	"github.com/optcommit/optcommit/locks"
 )
@@ -27,7 +26,6 @@ type Branch struct {
 	store *Store
 	id    string
 	owner *locks.Owner[*Branch]
-	early atomic.Bool // so it has not lent at Prepare
 
 	// The store's mutex guards the rest.
 	state   state
@@ -131,11 +129,7 @@ func nameLimit(err error) error {
 }
 
 // Early is [locks.Owner.Early].
-func (b *Branch) Early() bool {
-	early := b.owner.Early()
-	b.early.Store(early)
-	return early
-}
+func (b *Branch) Early() bool { return b.owner.Early() }
 
 // Prepare ends the branch's work, and returns once its record is synced. A
 // branch that wrote nothing stores nothing. After an error, roll back.
@@ -145,10 +139,7 @@ func (b *Branch) Prepare(ctx context.Context) (Vote, error) {
 	if err != nil {
 		return Vote{}, err
 	}
-	vote := Vote{Wrote: len(r.Writes) > 0, Lends: s.mode == locks.Chain || s.mode == locks.Hold}
-	if s.mode == locks.Eager && b.early.Load() {
-		vote.Lends = true
-	}
+	vote := Vote{Wrote: len(r.Writes) > 0, Lends: r.Lends}
 	var encoded []byte
 	if vote.Wrote {
 		encoded = record{order: r.Order, writes: r.Writes}.encode()

@@ -42,7 +42,6 @@ type Options struct {
 // Store is an open store. Branches are named by IDs of the caller's choice,
 // which must never be used again.
 type Store struct {
-	mode  locks.Mode
 	file  *file
 	table *locks.Table[*Branch]
 
@@ -67,7 +66,7 @@ type Store struct {
 // its prepared branches wrote. ctx may carry a boltfile.Disk.
 func Open(ctx context.Context, path string, o Options) (*Store, error) {
 	s := &Store{
-		mode: o.Mode, kick: make(chan struct{}, 1), done: make(chan struct{}), closing: make(chan struct{}, 1),
+		kick: make(chan struct{}, 1), done: make(chan struct{}), closing: make(chan struct{}, 1),
 		branches: map[string]*Branch{}, recovered: map[string]*Branch{}, pending: newBatch(),
 	}
 	var err error
