@@ -10,7 +10,7 @@ func TestReferenceProtocolsPassTheAudit(t *testing.T) {
 		"2pc-direct", "3pc", "3pc --quorum", "selfcommit",
 		"tunable-3pc --txn-timeout infinite", "tunable-3pc --log-level Optimistic",
 		"tunable-3pc --log-level none --txn-timeout 1m",
-		"2pc-direct --early-prepare", "selfcommit --early-prepare",
+		"2pc-direct --early-prepare", "selfcommit --early-prepare", "2pc-direct --replicas 3",
 	} {
 		t.Run(mode, func(t *testing.T) {
 			for _, workload := range []string{"bank --skew 0.9", "hotspot --delay 200us"} {

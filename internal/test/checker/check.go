@@ -256,7 +256,7 @@ func (c *check) quiet() {
 		}
 	}
 	for _, m := range c.Members {
-		if first := c.Members[0]; m.Applied != first.Applied || m.Digest != first.Digest {
+		if first := c.FirstOf(m.Group); m.Applied != first.Applied || m.Digest != first.Digest {
 			c.report(MembersDiffer, nil, "%s has state %s at index %d, but %s has %s at %d",
 				first.Name, first.Digest, first.Applied, m.Name, m.Digest, m.Applied)
 		}

@@ -103,12 +103,15 @@ func TestVerdicts(t *testing.T) {
 		},
 		"in doubt": {&History{InDoubt: map[string]int{"s": 1, "t": 0}}, "in-doubt"},
 		"digests differ": {
-			&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 7, "aa"}, {"m3", 7, "ab"}}}, "members-differ",
+			&History{Members: []Member{{"m1", 7, "aa", 0}, {"m2", 7, "aa", 0}, {"m3", 7, "ab", 0}}}, "members-differ",
 		},
-		"member stays behind": {&History{Members: []Member{{"m1", 7, "aa"}, {"m2", 6, "aa"}}}, "members-differ"},
-		"money made":          {&History{Final: []Version{{Amount: 5}, {Amount: -4}}}, "unbalanced"},
-		"money moved":         {&History{Final: []Version{{Amount: 5}, {Amount: -5}}}, ""},
-		"unfinished":          {&History{Unfinished: true, Txns: []Txn{attempt("a", Committed, 0, 1, x)}}, ""},
+		"member stays behind": {&History{Members: []Member{{"m1", 7, "aa", 0}, {"m2", 6, "aa", 0}}}, "members-differ"},
+		"groups differ only within themselves": {
+			&History{Members: []Member{{"m1", 7, "aa", 0}, {"m2", 6, "bb", 1}, {"m3", 6, "bc", 1}}}, "members-differ",
+		},
+		"money made":  {&History{Final: []Version{{Amount: 5}, {Amount: -4}}}, "unbalanced"},
+		"money moved": {&History{Final: []Version{{Amount: 5}, {Amount: -5}}}, ""},
+		"unfinished":  {&History{Unfinished: true, Txns: []Txn{attempt("a", Committed, 0, 1, x)}}, ""},
 		"unfinished and wrong": {
 			&History{Unfinished: true, Txns: []Txn{attempt("b", Committed, 0, 1, read("x", "a"))}}, "aborted-read a b",
 		},
@@ -201,7 +204,7 @@ func TestFirstFormatStaysReadable(t *testing.T) {
 		},
 		Final:      []Version{{Key{"s", "x"}, "a", 5}},
 		InDoubt:    map[string]int{"s": 1},
-		Members:    []Member{{"m1", 7, "aa"}},
+		Members:    []Member{{"m1", 7, "aa", 0}},
 		Unfinished: true,
 	}
 	if got, err := Load(f); err != nil || !reflect.DeepEqual(got, want) {

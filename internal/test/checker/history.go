@@ -97,6 +97,13 @@ type Member struct {
 	Name    string `json:"name"`
 	Applied uint64 `json:"applied"`
 	Digest  string `json:"digest"`
+	// Group tells apart sets of members that hold different data.
+	Group int `json:"group,omitempty"`
+}
+
+// FirstOf returns the member with which the others of its group are compared.
+func (h *History) FirstOf(group int) Member {
+	return h.Members[slices.IndexFunc(h.Members, func(m Member) bool { return m.Group == group })]
 }
 
 // History is the evidence of one run.

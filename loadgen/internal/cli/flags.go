@@ -81,6 +81,7 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 // bindVariant adds the flags of the reference protocols.
 func bindVariant(f *pflag.FlagSet) *settings.Variant {
 	v := new(settings.Variant)
+	f.IntVar(&v.Replicas, "replicas", 0, "for the reference protocols that can replicate: the copies of the data")
 	f.BoolVar(&v.Quorum, "quorum", false, "for 3pc: decide only with a majority")
 	f.StringVar((*string)(&v.LogLevel), "log-level", "", "for tunable-3pc: none, optimistic or full (default full)")
 	f.Func("txn-timeout", "for tunable-3pc: the `time` after which a participant decides alone (default infinite)",

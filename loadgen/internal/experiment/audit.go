@@ -55,7 +55,8 @@ func (r *run) collect(ctx context.Context) error {
 	// Only the indexes are waited for: different states at one index never heal.
 	err = r.await(ctx, func() (level bool, err error) {
 		h.Members, err = r.system.Members(ctx)
-		return !slices.ContainsFunc(h.Members, func(m checker.Member) bool { return m.Applied != h.Members[0].Applied }), err
+		lags := func(m checker.Member) bool { return m.Applied != h.FirstOf(m.Group).Applied }
+		return !slices.ContainsFunc(h.Members, lags), err
 	})
 	if err != nil {
 		return err

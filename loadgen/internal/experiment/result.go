@@ -38,6 +38,8 @@ type Result struct {
 	Elections        uint64       `json:"elections"`
 	Heap             []HeapSample `json:"live_heap"`
 
+	Counts map[string]int64 `json:"counts,omitempty"` // of events that only some protocol has
+
 	IdleCores  map[string]float64 `json:"idle_cores,omitempty"` // by process
 	LeaderTime float64            `json:"leader_cpu_us_per_commit,omitempty"`
 
@@ -68,4 +70,5 @@ func (r *Result) count(t traffic.Tally, m measure.Reading) {
 	r.Latency, r.LockHold, r.DelayError = t.Latency, m.Hold.Spread(), m.Late.Spread()
 	perCommit := func(n int64) float64 { return float64(n*1000/max(t.Committed, 1)) / 1000 }
 	r.SyncsPerCommit, r.PacketsPerCommit = perCommit(m.Syncs), perCommit(m.Packets)
+	r.Counts = m.Counts
 }

@@ -120,6 +120,9 @@ func (h *Host) Start(a Assignment, _ *None) error {
 	defer h.mu.Unlock()
 	s := a.Settings
 	h.site = a.Site
+	if s.OnReplicas() { // the initiators listen too, but are not --replica-delay away
+		a.MemberPorts = a.MemberPorts[:s.StoreCount()]
+	}
 	var err error
 	h.net, err = network.New(network.Layout{
 		Delay:        time.Duration(s.Delay),

@@ -83,6 +83,9 @@ type MemberState struct {
 func (h *Host) Members(digest bool, states *[]MemberState) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if h.site.Settings.Replicas > 0 {
+		return h.replicaStates(digest, states)
+	}
 	for _, m := range h.members {
 		s := m.server.Status()
 		state := MemberState{checker.Member{Name: m.name}, s.Leading, s.Term}

@@ -17,7 +17,10 @@ import (
 // by the same paths as under optcommit.
 func (h *Host) startSites(a Assignment) error {
 	s := a.Settings
-	calls := make([]func(context.Context, site.Request) (site.Reply, error), s.Participants)
+	if s.OnReplicas() {
+		return h.startReplicas(a)
+	}
+	calls := make([]func(context.Context, site.Request) (site.Reply, error), s.StoreCount())
 	for p := range calls {
 		calls[p] = (&line[site.Request, site.Reply]{path: socketPath(p), timeout: time.Duration(s.Timeout)}).call
 	}
@@ -30,8 +33,9 @@ func (h *Host) startSites(a Assignment) error {
 		started = append(started, st)
 		if !slices.Contains(a.Participants, i) {
 			h.protocol = site.Initiator{
-				Site:  st,
-				Hints: s.EarlyPrepare,
+				Site:   st,
+				Hints:  s.EarlyPrepare,
+				Copies: s.Replicas > 0,
 				Call: func(ctx context.Context, p int, r site.Request) (reply site.Reply, err error) {
 					err = h.net.Call(ctx, func() (err error) {
 						reply, err = calls[p](ctx, r)
@@ -67,19 +71,19 @@ func (h *Host) startSite(i int) (*site.Site, error) {
 	if err != nil {
 		return nil, err
 	}
-	name := fmt.Sprint("initiator", i-s.Participants+1)
+	name := fmt.Sprint("initiator", i-s.StoreCount()+1)
 	config := site.Config{
 		Protocol:     s.Protocol(),
 		Self:         protocol.Site(i),
 		Addresses:    h.site.Addresses(),
-		Participants: s.Participants,
+		Participants: s.StoreCount(),
 		Conn:         h.net.Attach(udp),
 		Identity:     identity,
 		Silence:      s.Silence(),
 		Timeout:      time.Duration(s.Timeout),
 		OnLastStep:   h.env.Sink.LastStep,
 	}
-	if i < s.Participants {
+	if i < s.StoreCount() {
 		if name = workload.StoreName(i); s.Timed(i) {
 			config.OnRelease = h.env.Meter.Hold.Add
 		}

@@ -5,6 +5,7 @@ package measure
 import (
 	"encoding/json"
 	"runtime/metrics"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -33,17 +34,30 @@ type Meter struct {
 	Late    Histogram // by how much injected delays overshoot
 	Syncs   atomic.Int64
 	Packets atomic.Int64 // only those that pass a delay or a filter
+
+	counters sync.Map // of *atomic.Int64, by name
+}
+
+// Counter returns the counter for an event that only some protocol has.
+func (m *Meter) Counter(name string) *atomic.Int64 {
+	c, _ := m.counters.LoadOrStore(name, new(atomic.Int64))
+	return c.(*atomic.Int64)
 }
 
 // Reading is what a [Meter] counted over some time.
 type Reading struct {
 	Hold, Late     Buckets
 	Syncs, Packets int64
+	Counts         map[string]int64
 }
 
 // Take returns what was counted since the last call.
 func (m *Meter) Take() Reading {
-	return Reading{m.Hold.Take(), m.Late.Take(), m.Syncs.Swap(0), m.Packets.Swap(0)}
+	counts := map[string]int64{}
+	for name, c := range m.counters.Range {
+		counts[name.(string)] = c.(*atomic.Int64).Swap(0)
+	}
+	return Reading{m.Hold.Take(), m.Late.Take(), m.Syncs.Swap(0), m.Packets.Swap(0), counts}
 }
 
 // Merge adds a reading from another process.
@@ -52,6 +66,9 @@ func (m *Meter) Merge(r Reading) {
 	m.Late.Merge(r.Late)
 	m.Syncs.Add(r.Syncs)
 	m.Packets.Add(r.Packets)
+	for name, n := range r.Counts {
+		m.Counter(name).Add(n)
+	}
 }
 
 // Write makes a Meter a boltfile.Disk. bbolt syncs twice in a write transaction:

@@ -28,6 +28,8 @@ func Text(w io.Writer, r *experiment.Result) error {
 	row("run", "%s on %s, mode %s, %d clients, %s, %v, seed %d", r.Name, r.Store, r.ModeFlags(), r.Clients, loop,
 		time.Duration(r.Measured).Round(100*time.Millisecond), r.Seed)
 	switch {
+	case r.Replicas > 0:
+		row("cluster", "none: a reference protocol with %d replicas", r.StoreCount())
 	case r.Reference():
 		row("cluster", "none: a reference protocol")
 	case r.Cluster != nil:
@@ -37,7 +39,7 @@ func Text(w io.Writer, r *experiment.Result) error {
 	default:
 		row("cluster", "members: %d, and all parties in this process", r.Members)
 	}
-	if r.Delay > 0 && r.Reference() {
+	if r.Delay > 0 && r.Reference() && !r.OnReplicas() {
 		row("delay", "%v (median overshoot %.2f ms)", r.Delay, r.DelayError.P50.Float())
 	} else if r.Delay+r.ReplicaDelay > 0 {
 		row("delay", "%v, and %v between members (median overshoot %.2f ms)",
@@ -57,6 +59,10 @@ func Text(w io.Writer, r *experiment.Result) error {
 		row("lock hold", "%s", spread(r.LockHold))
 	}
 	row("longest stall", "%v", r.MaxStall)
+	for _, name := range slices.Sorted(maps.Keys(r.Counts)) {
+		n := r.Counts[name]
+		row(strings.ReplaceAll(name, "_", " "), "%d, %.3f for each commit", n, float64(n)/float64(max(1, r.Committed)))
+	}
 	if r.Members > 0 {
 		row("elections", "%d", r.Elections)
 	}

@@ -34,6 +34,9 @@ func (r *rig) InDoubt(ctx context.Context) (map[string]int, error) {
 }
 
 func (r *rig) Rows(ctx context.Context) (map[string][]store.Row, error) {
+	if r.env.Settings.Replicas > 0 {
+		return r.replicaRows(ctx)
+	}
 	return fromStores[[]store.Row](ctx, r, "Rows")
 }
 

@@ -108,11 +108,14 @@ func (r *rig) assign() {
 		n := add(host.MemberName(i))
 		n.parties.Members = append(n.parties.Members, i)
 	}
-	for p := range s.Participants {
+	for p := range s.StoreCount() {
 		n := add(workload.StoreName(p))
 		n.parties.Participants = append(n.parties.Participants, p)
 		if s.Reference() {
 			n.parties.Sites = append(n.parties.Sites, p)
+		}
+		if s.Replicas > 0 { // which are compared with each other, as members are
+			n.parties.Members = append(n.parties.Members, p)
 		}
 	}
 	shares := s.InitiatorCount()
@@ -121,7 +124,7 @@ func (r *rig) assign() {
 		n := add(fmt.Sprint("initiator", i+1))
 		n.parties.Initiator = true
 		if s.Reference() {
-			n.parties.Sites = append(n.parties.Sites, s.Participants+i)
+			n.parties.Sites = append(n.parties.Sites, s.StoreCount()+i)
 		}
 		n.load = traffic.Load{
 			Workload: s.Spec, First: first, Count: next - first, Rate: s.Rate / float64(shares), Seed: s.Seed,

@@ -57,6 +57,9 @@ func Start(ctx context.Context, env Env) (System, error) {
 	if env.Settings.Cluster != nil {
 		env.Sink = &lastCommits{Sink: env.Sink, ids: map[int][]string{}}
 	}
+	if env.Settings.OnReplicas() {
+		env.Sink = &unanswered{Sink: env.Sink, groups: map[string][]int{}}
+	}
 	r := &rig{env: env}
 	err := r.start(ctx)
 	if err == nil {

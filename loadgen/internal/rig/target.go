@@ -14,7 +14,7 @@ import (
 )
 
 func (r *rig) Parties(ctx context.Context, role faults.Role) (names []string, err error) {
-	if r.env.Settings.Reference() { // the initiator coordinates, and the participants follow
+	if s := r.env.Settings; s.Reference() && !s.OnReplicas() { // the initiator coordinates, and the participants follow
 		role = cmp.Or(map[faults.Role]faults.Role{
 			faults.Leader: faults.Initiator, faults.Follower: faults.Participant,
 		}[role], role)

@@ -30,15 +30,19 @@ var ReferenceModes = []string{Direct, ThreePhase, Tunable, SelfCommit}
 // while one is dead.
 const initiators = 2
 
-// Variant holds the settings that only one reference protocol has.
+// Variant holds the settings that only some reference protocols have.
 type Variant struct {
 	Quorum     bool           `json:"quorum,omitempty"`
 	LogLevel   tunable.Level  `json:"log_level,omitempty"`      // full
 	TxnTimeout measure.Millis `json:"txn_timeout_ms,omitempty"` // infinite
+	Replicas   int            `json:"replicas,omitempty"`       // see replicas.go
 }
 
 // Flags returns the flags that choose v, each after a space.
 func (v Variant) Flags() (flags string) {
+	if v.Replicas > 0 {
+		flags += fmt.Sprint(" --replicas ", v.Replicas)
+	}
 	if v.Quorum {
 		flags += " --quorum"
 	}
@@ -98,7 +102,7 @@ func (s *Settings) InitiatorCount() int {
 // protocol, the participants and then the initiators.
 func (s *Settings) Listeners() int {
 	if s.Reference() {
-		return s.Participants + s.InitiatorCount()
+		return s.StoreCount() + s.InitiatorCount()
 	}
 	return s.Members
 }
@@ -108,7 +112,9 @@ func (s *Settings) completeReference() error {
 	if s.Mode == Tunable {
 		s.LogLevel = cmp.Or(s.LogLevel, tunable.Full)
 	}
-	const maxParticipants = protocol.MaxSites - initiators
+	if err := s.completeReplicas(); err != nil {
+		return err
+	}
 	switch {
 	case s.Quorum && s.Mode != ThreePhase:
 		return errors.New("--quorum needs --mode 3pc")
@@ -128,9 +134,11 @@ func (s *Settings) completeReference() error {
 	case s.Cluster != nil || s.Members != 0 || s.Retention != 0 || s.MaxDepth != 0:
 		return fmt.Errorf("--mode %s has no members and lends no locks: "+
 			"leave out --cluster, --members, --retention and --max-depth", s.Mode)
-	case s.Participants > maxParticipants:
-		return fmt.Errorf("--participants must be at most %d with --mode %s", maxParticipants, s.Mode)
+	case s.Participants > maxStores:
+		return fmt.Errorf("--participants must be at most %d with --mode %s", maxStores, s.Mode)
 	}
-	s.ReplicaDelay = s.Delay // there are no replicas, and sweep may vary their delay
+	if !s.OnReplicas() {
+		s.ReplicaDelay = s.Delay // no replica talks to another, and sweep may vary their delay
+	}
 	return nil
 }

@@ -211,10 +211,12 @@ func (s *Settings) unfitFaults() map[faults.Kind]string {
 			delete(unfit, faults.KillDatabase)
 		}
 	}
-	if s.Members == 1 {
+	if s.Members == 1 || s.Replicas == 1 {
 		unfit[faults.KillMember] = "a group of one has no follower"
 	}
-	if s.Reference() {
+	if s.OnReplicas() {
+		unfit[faults.LoseVotes] = "--mode " + s.Mode + " sends no votes to members"
+	} else if s.Reference() {
 		why := "--mode " + s.Mode + " has no members; kill-initiator kills the party that starts a commit"
 		unfit[faults.KillLeader], unfit[faults.KillMember] = why, why
 	}

@@ -22,7 +22,8 @@ const (
 // Initiator is a site as a [traffic.Protocol].
 type Initiator struct {
 	*Site
-	Hints bool // for a protocol that takes them
+	Hints  bool // for a protocol that takes them
+	Copies bool // every participant holds all the data; for two-phase commit only
 	// Call takes a request to a participant's Work.
 	Call func(ctx context.Context, participant int, r Request) (Reply, error)
 }
@@ -44,6 +45,9 @@ func (in Initiator) attempt(
 ) traffic.Ending {
 	ctx, cancel := context.WithTimeout(ctx, in.config.Timeout)
 	defer cancel()
+	if in.Copies {
+		return in.attemptOnCopies(ctx, plan, started, w)
+	}
 	t := protocol.Txn{Initiator: in.config.Self, Serial: in.serial.Add(1)}
 	for _, step := range plan {
 		t.Participants |= protocol.Only(protocol.Site(step.Participant))

@@ -134,7 +134,7 @@ func (w *witness) Ended(e traffic.Ending)    { w.last = e }
 // transfer adds 1 to a key at each participant.
 func (c *cluster) transfer(key int) checker.Outcome {
 	sites, w := c.sites, new(witness)
-	in := Initiator{sites[initiator], c.hints, func(ctx context.Context, p int, r Request) (Reply, error) {
+	in := Initiator{sites[initiator], c.hints, false, func(ctx context.Context, p int, r Request) (Reply, error) {
 		return sites[p].Work(ctx, r)
 	}}
 	ops := []workload.Op{{Key: key, Write: true, Add: 1}}
@@ -288,7 +288,7 @@ func TestDelaysWithHints(t *testing.T) {
 func TestADeadlockOfEarlyVotersEndsByAWound(t *testing.T) {
 	for name, p := range map[string]protocol.Protocol{"2pc-direct": twopc.New, "selfcommit": selfcommit.New} {
 		inCluster(t, name, p, func(t *testing.T, c *cluster) {
-			in := Initiator{c.sites[initiator], true, func(ctx context.Context, p int, r Request) (Reply, error) {
+			in := Initiator{c.sites[initiator], true, false, func(ctx context.Context, p int, r Request) (Reply, error) {
 				time.Sleep(hop)
 				return c.sites[p].Work(ctx, r)
 			}}

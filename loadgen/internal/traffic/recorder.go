@@ -21,7 +21,7 @@ type Recorder struct {
 	said []checker.Answer
 	open map[string]int // intents with no ending yet, as indexes of txns
 	// strays came before their intents or after their endings, by another process's stream.
-	strays   map[string]LastStep
+	strays   map[string][]LastStep
 	from, to time.Duration
 	tally    Tally
 	byClient []int64
@@ -43,7 +43,7 @@ type Tally struct {
 func NewRecorder(clients int) *Recorder {
 	return &Recorder{
 		open:     map[string]int{},
-		strays:   map[string]LastStep{},
+		strays:   map[string][]LastStep{},
 		byClient: make([]int64, clients),
 		tally:    Tally{Reasons: map[string]int64{}},
 		aborts:   map[string]int64{},
@@ -80,7 +80,7 @@ func (r *Recorder) LastStep(s LastStep) {
 	if i, ok := r.open[s.ID]; ok {
 		r.txns[i].Accesses = appendAccesses(r.txns[i].Accesses, s.Step, s.Saw)
 	} else {
-		r.strays[s.ID] = s
+		r.strays[s.ID] = append(r.strays[s.ID], s)
 	}
 }
 
@@ -197,10 +197,10 @@ func (r *Recorder) Finish() (Tally, []checker.Txn) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for i, t := range r.txns {
-		if s, ok := r.strays[t.ID]; ok {
-			r.txns[i].Accesses = appendAccesses(t.Accesses, s.Step, s.Saw)
-			delete(r.strays, t.ID)
+		for _, s := range r.strays[t.ID] {
+			r.txns[i].Accesses = appendAccesses(r.txns[i].Accesses, s.Step, s.Saw)
 		}
+		delete(r.strays, t.ID)
 	}
 	t := r.tally
 	t.Reasons = maps.Clone(t.Reasons)
