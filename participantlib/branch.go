@@ -77,6 +77,21 @@ func (b *Branch) DryRun() bool {
 func (b *Branch) Enter() error {
 	b.tx.client.mu.Lock()
 	defer b.tx.client.mu.Unlock()
+	return b.enterLocked()
+}
+
+// check returns what Enter would, and starts no work.
+func (b *Branch) check() error {
+	b.tx.client.mu.Lock()
+	defer b.tx.client.mu.Unlock()
+	err := b.enterLocked()
+	if err == nil {
+		b.machine.Leave()
+	}
+	return err
+}
+
+func (b *Branch) enterLocked() error {
 	if err := b.user().admitWork(); err != nil {
 		return err
 	}
@@ -118,14 +133,14 @@ func (b *Branch) act(actions branch.Actions, reason Reason, cause error) {
 		var ctx context.Context
 		ctx, b.cancelPrepare = context.WithCancel(context.Background())
 		p.calls.Add(1)
-		go b.prepare(ctx)
+		p.client.mu.goLocked(func() { b.prepare(ctx) })
 	}
 	if actions&branch.CancelPrepare != 0 {
 		b.cancelPrepare()
 	}
 	if actions&(branch.Commit|branch.Rollback) != 0 {
 		p.calls.Add(1)
-		go b.finish(actions&branch.Commit != 0)
+		p.client.mu.goLocked(func() { b.finish(actions&branch.Commit != 0) })
 	}
 	if actions&branch.Acknowledge != 0 {
 		p.acknowledge(b.id)

@@ -71,7 +71,7 @@ type Client struct {
 	closing  sync.Once
 	warnings zerolog.Logger // sampled, for what each transaction could cause
 
-	mu           sync.Mutex
+	mu           mutex
 	txns         map[txn.ID]*state       // each has a branch or a watcher
 	aborted      map[txn.ID]Reason       // heard or requested; kept until the deadline, to refuse late work
 	participants map[string]*participant // from the start of Register to the end of Close

@@ -28,11 +28,10 @@ func (p *Participant[W]) Join(ctx context.Context, tx *Tx) (work W, err error) {
 		b.opened(work, err)
 	}
 	b.opening.Wait()
-	if err := b.Enter(); err != nil {
+	if err := b.check(); err != nil {
 		var none W
 		return none, err
 	}
-	b.Leave()
 	return b.work.(W), nil
 }
 

@@ -5,9 +5,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/internal/base/wait"
-	"github.com/optcommit/optcommit/internal/core/branch"
 	"github.com/optcommit/optcommit/internal/core/txn"
-	"github.com/optcommit/optcommit/internal/wire"
 )
 
 // state is what this process knows of one transaction. It lasts as long as it has
@@ -98,80 +96,4 @@ func (s *state) find(nonce uint64) *Branch {
 		}
 	}
 	return nil
-}
-
-// receive takes one frame from a member.
-func (c *Client) receive(payloads [][]byte) {
-	var lenders []Lender
-	c.mu.Lock()
-	for _, payload := range payloads {
-		var w wire.Notice
-		if c.sender == nil || w.UnmarshalVT(payload) != nil {
-			continue
-		}
-		if p := c.participants[w.GetStanding().GetParticipant()]; p != nil && p.store == w.Standing.Store {
-			p.hearStandingLocked(w.Standing)
-		}
-		c.hearPresenceLocked(w.Presence)
-		if len(w.Txn) == 0 {
-			continue
-		}
-		if n, err := txn.DecodeNotice(&w); err != nil {
-			c.config.Logger.Warn().Err(err).Msg("malformed notice from a member")
-		} else if n.Prepare != nil {
-			c.prepare(n.Txn, n.Prepare, n.DryRun)
-		} else {
-			lenders = c.hear(n.Txn, n.Answer, lenders)
-		}
-	}
-	c.mu.Unlock()
-	for _, l := range lenders {
-		l.Lend()
-	}
-}
-
-// hear takes an answer, and appends the branches that should lend.
-func (c *Client) hear(id txn.ID, a txn.Answer, lenders []Lender) []Lender {
-	if a.Verdict <= txn.Pending || a.Verdict > txn.InDoubt {
-		return lenders // from a newer version, and no outcome
-	}
-	s := c.txns[id]
-	if a.Verdict == txn.Aborted && (s == nil || !s.slot) {
-		c.aborted[id] = Reason(a.Reason)
-		c.wakeSweepLocked()
-	}
-	if s == nil {
-		return lenders
-	}
-	newlyInDoubt := a.Verdict == txn.InDoubt && s.answer.Verdict == txn.Pending
-	if newlyInDoubt {
-		s.timesInDoubt++
-	}
-	// A member that is further on may have forgotten what another still tells.
-	if a.Verdict != txn.OptCommitted && (!s.answer.Final() || a.Verdict == txn.Committed && !s.answer.Applied) {
-		s.answer = a
-	} else if a.Verdict == txn.Forgotten && s.answer.Verdict == txn.Committed {
-		s.answer.Applied = true
-	}
-	for _, b := range s.branches {
-		if a.Final() && b.machine.State == branch.Voted {
-			b.learnFrom(a)
-		}
-		actions := b.machine.Hear(a)
-		if l, ok := b.work.(Lender); ok && actions&branch.Lend != 0 {
-			lenders = append(lenders, l)
-		}
-		if newlyInDoubt && b.machine.State == branch.Voted {
-			b.participant.reportDoubt(b.ID())
-		}
-		b.act(actions, 0, nil)
-	}
-	for _, w := range s.watchers {
-		if w.tx != nil && w.tx.phase == open && a.Verdict == txn.Aborted && w.tx.failure == nil {
-			w.tx.failure = &AbortError{ID: ID(id), Reason: Reason(a.Reason)}
-		}
-	}
-	s.wakeReady()
-	s.endTurn()
-	return lenders
 }
