@@ -59,6 +59,7 @@ func (r *rules) TakeBack() bool {
 	defer r.mu.Unlock()
 	r.optimistic = nil
 	clear(r.tally.announced)
+	r.tally.stampedAt = time.Time{}
 	if r.leading {
 		r.optimistic = r.decided.Optimistic()
 		_, prepares := r.optimistic.Overdue(r.since, decide.Patience{Since: r.since, VoteTimeout: time.Hour})
@@ -71,6 +72,7 @@ func (r *rules) OptDeliver(m optdelivery.Message[*txn.Command]) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.optimistic != nil {
+		r.tally.stamped(m.Stamp)
 		r.sendLocked(r.optimistic.Apply(m.Stamp, txn.Process(m.Sender), m.Body))
 		op := m.Body.Op
 		r.mayWait = op == txn.OpApplied || (m.Body.IsVote() || op == txn.OpCommit) && !r.optimistic.Decisive()

@@ -1,12 +1,13 @@
 package commitserver
 
 import (
-	"slices"
 	"time"
 
+	"github.com/optcommit/optcommit/internal/base/latency"
 	"github.com/optcommit/optcommit/internal/core/decide"
 	"github.com/optcommit/optcommit/internal/core/txn"
 	"github.com/optcommit/optcommit/internal/wire"
+	"github.com/optcommit/optcommit/multicast/member"
 )
 
 // Stats holds one member's figures, for metrics.
@@ -24,6 +25,13 @@ type Stats struct {
 	ConfirmTime     time.Duration
 	ConfirmedWithin map[time.Duration]uint64
 
+	// Decisions has the time that each commit took while this member led: from the
+	// arrival of its first vote or its commit request, until a majority had stored
+	// the last vote. An early vote does not start the clock.
+	Decisions member.Histogram
+	// Timings are those of this member's disk and links.
+	Timings member.Timings
+
 	// The transactions that are now undecided; committed and not yet applied
 	// everywhere; awaiting an operator; and remembered.
 	Open, Owed, InDoubt, Retained int
@@ -34,19 +42,16 @@ func (s *Server) Stats() Stats {
 	s.rules.mu.Lock()
 	state, t := s.rules.decided.Summary(), s.rules.tally.totals
 	s.rules.mu.Unlock()
+	confirmations := t.confirmations.Read()
 	stats := Stats{
 		Commits: t.commits, Aborts: map[string]uint64{},
-		ConfirmTime: t.confirmTime, ConfirmedWithin: map[time.Duration]uint64{},
+		Confirmed: confirmations.Count, ConfirmTime: confirmations.Sum, ConfirmedWithin: confirmations.Within,
+		Decisions: member.Histogram(t.decisions.Read()), Timings: s.member.Timings(),
 		Open: state.Open, Owed: state.Owed, InDoubt: state.InDoubt, Retained: state.Retained,
 	}
 	for reason, n := range t.aborts {
 		if _, known := wire.Reason_name[int32(reason)]; known && reason != 0 || n > 0 {
 			stats.Aborts[txn.ReasonName(txn.Reason(reason))] = n
-		}
-	}
-	for i, n := range t.confirmed {
-		if stats.Confirmed += n; i < len(confirmBounds) {
-			stats.ConfirmedWithin[confirmBounds[i]] = stats.Confirmed
 		}
 	}
 	return stats
@@ -60,18 +65,11 @@ func (s *Server) startCounting() {
 	s.rules.tally.live = true
 }
 
-// confirmBounds run from a fast local disk to a struggling distant quorum.
-var confirmBounds = [...]time.Duration{
-	250 * time.Microsecond, 500 * time.Microsecond, time.Millisecond, 2500 * time.Microsecond, 5 * time.Millisecond,
-	10 * time.Millisecond, 25 * time.Millisecond, 50 * time.Millisecond, 100 * time.Millisecond,
-	250 * time.Millisecond, 500 * time.Millisecond, time.Second, 2500 * time.Millisecond,
-}
-
 type totals struct {
-	commits     uint64
-	aborts      [32]uint64 // by reason; 0 takes any that do not fit
-	confirmed   [len(confirmBounds) + 1]uint64
-	confirmTime time.Duration
+	commits       uint64
+	aborts        [32]uint64 // by reason; 0 takes any that do not fit
+	confirmations latency.Counter
+	decisions     latency.Counter
 }
 
 // tally counts the machines' effects. The mutex of rules guards it.
@@ -79,6 +77,17 @@ type tally struct {
 	totals
 	live      bool
 	announced map[txn.ID]time.Time // opt-commits that await their decision
+
+	// A leader's cluster time was stamp at stampedAt, which is zero on a follower.
+	stamp     time.Duration
+	stampedAt time.Time
+}
+
+// stamped is told each stamp that a leader gives. The messages of a frame share one.
+func (t *tally) stamped(stamp time.Duration) {
+	if stamp != t.stamp || t.stampedAt.IsZero() {
+		t.stamp, t.stampedAt = stamp, time.Now()
+	}
 }
 
 func (t *tally) count(effects []decide.Effect) {
@@ -90,10 +99,10 @@ func (t *tally) count(effects []decide.Effect) {
 			t.commits++
 			if at, ok := t.announced[e.Txn]; ok {
 				delete(t.announced, e.Txn)
-				took := time.Since(at)
-				bucket, _ := slices.BinarySearch(confirmBounds[:], took)
-				t.confirmed[bucket]++
-				t.confirmTime += took
+				t.confirmations.Add(time.Since(at))
+			}
+			if !t.stampedAt.IsZero() {
+				t.decisions.Add(max(0, t.stamp-e.Opened+time.Since(t.stampedAt)))
 			}
 		case e.Decided && e.Verdict == txn.Aborted:
 			delete(t.announced, e.Txn)

@@ -54,7 +54,8 @@ func certsCommand() *cobra.Command {
 		cmd.Flags().StringVar((*string)(&c.dir), "dir", "certs",
 			"the directory `DIR`, which holds the authority and what it issues")
 	}
-	return commandGroup("certs", "Make, renew and check certificates", ca, member, participant, admin, renew, show)
+	return commandGroup("certs", "Make, renew and check certificates", ca, member, participant, admin, renew, show,
+		c.initCommand())
 }
 
 func (c *certsCmd) makeAuthority() error {

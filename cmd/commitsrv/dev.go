@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/cmd/commitsrv/internal/monitor"
 	"github.com/optcommit/optcommit/commitserver"
 )
 
@@ -94,7 +95,7 @@ func (c *devCmd) run(ctx context.Context, out io.Writer, log zerolog.Logger) (er
 		m, err := startMember(ctx, commitserver.Config{
 			Name: name, Dir: filepath.Join(c.dir, name), Identity: identity, Listen: addrs[i], PacketConn: p.udp, Peers: peers,
 			Logger: log.With().Str("member", name).Logger(),
-		}, p.tcp, false)
+		}, monitor.Listeners{HTTP: p.tcp}, false)
 		if err != nil {
 			return fmt.Errorf("member %s: %w", name, err)
 		}

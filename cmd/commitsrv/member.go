@@ -47,8 +47,8 @@ func memberCommand() *cobra.Command {
 	remove := operatorCommand(&cobra.Command{
 		Use: "remove NAME", Args: cobra.ExactArgs(1),
 		Short: "Remove a member, unless that would lose the quorum",
-		Long: "Remove a member, unless that would lose the quorum. To replace one whose disk is\n" +
-			"lost, remove it first, start it on an empty data directory, and add it again.",
+		Long: "Remove a member, unless that would lose the quorum. For one whose disk is lost,\n" +
+			"see \"member replace\".",
 	}, func(ctx context.Context, o *operator, args []string) error {
 		if err := o.RemoveMember(ctx, args[0]); err != nil {
 			return err
@@ -56,7 +56,7 @@ func memberCommand() *cobra.Command {
 		return o.done(map[string]string{"member": args[0]},
 			"Member %s is removed. Stop it, and delete its data directory.", args[0])
 	})
-	return commandGroup("member", "List, add and remove members", list, add, remove)
+	return commandGroup("member", "List, add, remove and replace members", list, add, remove, replaceCommand())
 }
 
 func leaderCommand() *cobra.Command {

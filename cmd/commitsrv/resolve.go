@@ -12,9 +12,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/cmd/commitsrv/internal/monitor"
 	"github.com/optcommit/optcommit/internal/base/names"
 	"github.com/optcommit/optcommit/internal/base/textfile"
 	"github.com/optcommit/optcommit/internal/stores/sqlurl"
+	"github.com/optcommit/optcommit/multicast/sender"
 	"github.com/optcommit/optcommit/participantlib"
 )
 
@@ -27,6 +29,8 @@ type resolver struct {
 	logging                   logFlags
 	participant, database     string
 	passwordFile, tablePrefix string
+	metrics                   metricsFlag
+	monitor                   *monitor.Resolver // set while it serves
 }
 
 func resolveCommand() *cobra.Command {
@@ -60,6 +64,7 @@ $` + passwordVariable + `, else from the URL.`,
 		"`prefix` that the application sets as Options.TablePrefix")
 	fromEnvironment(flags, "participant", "database", "password-file", "table-prefix")
 	r.cluster.register(flags)
+	r.metrics.register(flags)
 	r.logging.register(flags, "info")
 	return cmd
 }
@@ -92,6 +97,14 @@ func (r *resolver) run(ctx context.Context, log zerolog.Logger) error {
 		return fmt.Errorf("the certificate is for %s %q, and resolve needs one for participant %s",
 			claims.Role, claims.Names, r.participant)
 	}
+	listener, err := r.metrics.listen(ctx)
+	if err != nil {
+		return err
+	}
+	r.monitor = monitor.StartResolver(listener, monitor.ResolverConfig{
+		Participant: r.participant, Identity: config.Identity, Version: thisBuild().Version, Logger: log,
+	})
+	defer r.monitor.Close()
 	if err := r.serve(ctx, config, db); ctx.Err() == nil {
 		return err
 	}
@@ -103,6 +116,7 @@ func (r *resolver) serve(ctx context.Context, config participantlib.Config, db *
 	if err := r.awaitLabel(ctx, db, log); err != nil {
 		return err
 	}
+	r.monitor.Waiting("waiting for the cluster")
 	client, err := r.awaitCluster(ctx, config, log)
 	if err != nil {
 		return err
@@ -115,7 +129,22 @@ func (r *resolver) serve(ctx context.Context, config participantlib.Config, db *
 	}
 	defer store.Close()
 	log.Info().Msg("resolving")
+	if addr, _ := r.metrics.address(); addr != "" {
+		return r.watch(ctx, config, db)
+	}
 	<-ctx.Done()
+	return nil
+}
+
+// watch keeps the probes current until ctx ends. It has a connection of its own,
+// since a client can tell whether there is a leader only by running a transaction.
+func (r *resolver) watch(ctx context.Context, config participantlib.Config, db *sqlurl.Database) error {
+	probe, err := sender.Connect(ctx, sender.Config{Members: config.Members, Identity: config.Identity})
+	if err != nil {
+		return err
+	}
+	defer probe.Close()
+	r.monitor.Watch(ctx, monitor.ResolverChecks{Cluster: probe.Ready, Prepared: db.Prepared})
 	return nil
 }
 
@@ -149,8 +178,10 @@ func (r *resolver) awaitLabel(ctx context.Context, db *sqlurl.Database, log zero
 		case sqlurl.Refused(err):
 			return fmt.Errorf("%s: %w", db, err)
 		case err != nil:
+			r.monitor.Waiting("waiting for the database")
 			log.Warn().Err(err).Msg("waiting for the database")
 		default:
+			r.monitor.Waiting("waiting for the application to label the database")
 			log.Warn().Msg("waiting for the application to label the database; if it has, check --database and --table-prefix")
 		}
 		select {

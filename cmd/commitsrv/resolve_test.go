@@ -122,8 +122,12 @@ func TestResolveFinishesBranchesWhileTheApplicationIsDown(t *testing.T) {
 			server.Stop()
 			running, stop := context.WithCancel(ctx)
 			status := make(chan int, 1)
-			go func() { status <- run(running, args, r, r) }()
+			probes := &site{addrs: []string{freeAddress(t)}}
+			go func() { status <- run(running, append(args, "--metrics", probes.addrs[0]), r, r) }()
 			r.awaitLog("waiting for the database")
+			if got := probes.get(0, "/readyz"); got != "503 waiting for the database\n" {
+				t.Errorf("/readyz: %s", got)
+			}
 			r.must(server.Restart(ctx))
 			r.db, err = sqlurl.New(server.URL(), sqlurl.PoolOptions{})
 			r.must(err)
@@ -140,6 +144,7 @@ func TestResolveFinishesBranchesWhileTheApplicationIsDown(t *testing.T) {
 				r.must(r.cluster.Connect().WaitApplied(ctx, id))
 			}
 			r.await(func() bool { return r.prepared() == "" })
+			r.await(func() bool { return probes.get(0, "/readyz") == "200 ok\n" })
 			var deposits int
 			r.must(r.db.SQL.QueryRowContext(ctx, "SELECT count(*) FROM deposits").Scan(&deposits))
 			stop()

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"net"
 	"sync"
 	"time"
 
@@ -17,29 +16,30 @@ const handOverLimit = 5 * time.Second
 // runningMember is a server with its HTTP side and its watch on the certificate.
 type runningMember struct {
 	*commitserver.Server
-	monitor *monitor.Monitor // nil without HTTP
+	monitor *monitor.Monitor
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 }
 
-// startMember takes over listener, which is nil for no HTTP.
+// startMember takes the listeners over.
 func startMember(
-	ctx context.Context, config commitserver.Config, listener net.Listener, pprof bool,
+	ctx context.Context, config commitserver.Config, listeners monitor.Listeners, pprof bool,
 ) (*runningMember, error) {
 	server, err := commitserver.Start(ctx, config)
 	if err != nil {
-		if listener != nil {
-			_ = listener.Close()
-		}
+		listeners.Close()
 		return nil, err
 	}
 	m, version := &runningMember{Server: server}, thisBuild().Version
 	started := config.Logger.Info().Str("version", version).Str("listen", config.Listen).Str("data_dir", config.Dir)
-	if listener != nil {
-		m.monitor = monitor.Start(listener, monitor.Config{
-			Member: server, Identity: config.Identity, Version: version, Pprof: pprof, Logger: config.Logger,
-		})
-		started = started.Str("http", "http://"+listener.Addr().String())
+	m.monitor = monitor.Start(listeners, monitor.Config{
+		Member: server, Identity: config.Identity, Dir: config.Dir, Version: version, Pprof: pprof, Logger: config.Logger,
+	})
+	if listeners.HTTP != nil {
+		started = started.Str("http", "http://"+listeners.HTTP.Addr().String())
+	}
+	if listeners.Metrics != nil {
+		started = started.Str("metrics", "http://"+listeners.Metrics.Addr().String())
 	}
 	started.Msg("member started")
 	ctx, m.cancel = context.WithCancel(ctx)
@@ -58,10 +58,8 @@ func startMember(
 func (m *runningMember) stop(handOver bool) error {
 	m.cancel()
 	defer m.workers.Wait()
-	if m.monitor != nil {
-		m.monitor.Drain()
-		defer m.monitor.Close()
-	}
+	m.monitor.Drain()
+	defer m.monitor.Close()
 	if !handOver || m.Err() != nil {
 		return m.Close()
 	}

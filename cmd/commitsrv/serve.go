@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/optcommit/optcommit/cmd/commitsrv/internal/monitor"
 	"github.com/optcommit/optcommit/commitserver"
 )
 
@@ -18,6 +19,7 @@ type serveCmd struct {
 	certDir    string
 	peers      []string
 	http       string
+	metrics    metricsFlag
 	pprof      bool
 	log        logFlags
 }
@@ -71,13 +73,17 @@ func (c *serveCmd) run(ctx context.Context) (err error) {
 	if len(c.config.Peers) == 0 && !c.config.Join && os.Getenv("OPTCOMMIT_MEMBERS") != "" {
 		log.Warn().Msg("no peers are set: serve reads OPTCOMMIT_PEERS, and ignores OPTCOMMIT_MEMBERS")
 	}
-	var listener net.Listener
+	var listeners monitor.Listeners
 	if c.http != "" {
-		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", c.http); err != nil {
+		if listeners.HTTP, err = new(net.ListenConfig).Listen(ctx, "tcp", c.http); err != nil {
 			return fmt.Errorf("%w (set http to another address, or to off)", explainBind("http", err))
 		}
 	}
-	m, err := startMember(ctx, c.config, listener, c.pprof)
+	if listeners.Metrics, err = c.metrics.listen(ctx); err != nil {
+		listeners.Close()
+		return err
+	}
+	m, err := startMember(ctx, c.config, listeners, c.pprof)
 	if err != nil {
 		return explainBind("listen", err)
 	}

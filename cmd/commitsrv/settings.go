@@ -43,6 +43,7 @@ func (c *serveCmd) register(flags *pflag.FlagSet) {
 		"remembered commits past which retention shrinks to about 1s, for all clients; "+
 			"a commit is always kept until its deadline, so this is no hard limit")
 	flags.VisitAll(func(f *pflag.Flag) { fromEnvironment(flags, f.Name) })
+	c.metrics.register(flags)
 	c.log.register(flags, "info")
 }
 
@@ -139,5 +140,6 @@ func (c *serveCmd) completeAddresses() (err error) {
 	if c.pprof && c.http == "" {
 		return errors.New("pprof needs http, which is off")
 	}
-	return nil
+	_, err = c.metrics.address()
+	return err
 }

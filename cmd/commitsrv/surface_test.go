@@ -99,6 +99,8 @@ func (s surface) addReports(t *testing.T) {
 		report("txn abort", stuck.ID().String())
 		report("leader transfer", "m1")
 		report("member add", "m2 "+c.Addrs()[1])
+		c.ownSockets()
+		report("member replace", "m2")
 		report("member remove", "m2")
 		c.Kill(0)
 		c.Kill(1)
@@ -138,7 +140,8 @@ func (s surface) addFields(command, path string, value any) {
 
 func (s surface) addHTTP(t *testing.T) {
 	site := newSite(t)
-	member := site.serve(0, "--pprof").says("member ready")
+	site.serve(1, site.peers(2))
+	member := site.serve(0, site.peers(2), "--pprof").says("member ready")
 	defer member.stop()
 	for _, path := range []string{"/", "/livez", "/readyz", "/metrics", "/debug/pprof/"} {
 		if !strings.HasPrefix(site.get(0, path), "404") {

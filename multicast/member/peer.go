@@ -65,6 +65,7 @@ func (p *peer) Receive(down *wire.Down) error {
 	if down.Status != nil {
 		p.status, p.heard = down.Status, time.Now()
 		p.sightings.note(p.id, down.Status.Sighting)
+		p.roundTripsLocked(p.id).Add(p.conn.RoundTrip())
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/base/latency"
 	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/transport"
 	"github.com/optcommit/optcommit/internal/wire"
@@ -47,6 +48,7 @@ type peers struct {
 	all        map[raft.ServerAddress]*peer // a member may have several: see moves.go
 	advertised map[string]string            // by member ID: what each gave when it last called
 	opened     chan struct{}                // closed and replaced when a link opens
+	roundTrips map[string]*latency.Counter  // by member name
 	target     uint64                       // the leader's applied index at the last tick
 	caughtUp   time.Time                    // when this member last reached such a target
 }
@@ -55,6 +57,7 @@ func newPeers(ctx context.Context, e *transport.Endpoint, s *self, config Config
 	ps = &peers{
 		ctx: ctx, endpoint: e, self: s, config: config,
 		all: map[raft.ServerAddress]*peer{}, advertised: map[string]string{}, opened: make(chan struct{}),
+		roundTrips: map[string]*latency.Counter{},
 	}
 	ps.sightings, err = loadSightings(s.store)
 	return ps, err

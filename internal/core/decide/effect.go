@@ -2,6 +2,7 @@ package decide
 
 import (
 	"slices"
+	"time"
 
 	"github.com/optcommit/optcommit/internal/core/txn"
 )
@@ -11,6 +12,8 @@ type Effect struct {
 	txn.Notice
 	// Decided marks the moment of decision, as against a repeated answer.
 	Decided bool
+	// Opened is set with Decided: the cluster time at which the wait for votes began.
+	Opened time.Duration
 
 	branches []txn.Branch
 	notify   uint64 // of branches

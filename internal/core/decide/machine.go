@@ -117,7 +117,7 @@ func (m *Machine) concluded(r *record, a txn.Answer, from txn.Process) {
 		m.owed.add(r.id, owedCommit{decided: m.now, branches: r.branches, owing: r.wrote})
 	}
 	m.effects = append(m.effects, Effect{
-		Notice: txn.Notice{Txn: r.id, Answer: a}, Decided: true,
+		Notice: txn.Notice{Txn: r.id, Answer: a}, Decided: true, Opened: r.opened,
 		branches: r.branches, notify: everyone, early: r.early, also: [3]txn.Process{r.closer, from, r.initiator},
 	})
 }

@@ -12,6 +12,7 @@ import (
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"github.com/optcommit/optcommit/internal/base/boltfile"
+	"github.com/optcommit/optcommit/internal/base/latency"
 )
 
 // compactStep bounds how long compaction blocks appends.
@@ -81,7 +82,8 @@ func (s *Store) StoreLog(l *raft.Log) error { return s.StoreLogs([]*raft.Log{l})
 
 // StoreLogs implements raft.LogStore.
 func (s *Store) StoreLogs(logs []*raft.Log) error {
-	s.appending.Store(new(time.Now()))
+	began := time.Now()
+	s.appending.Store(&began)
 	defer s.appending.Store(nil)
 	sealed := make([]*raft.Log, len(logs))
 	for i, l := range logs {
@@ -93,6 +95,7 @@ func (s *Store) StoreLogs(logs []*raft.Log) error {
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
+		s.syncs.Add(time.Since(began))
 		for _, l := range sealed {
 			i, replaced := s.search(l.Index)
 			if replaced {
@@ -117,6 +120,13 @@ func (s *Store) Appending() time.Duration {
 		return time.Since(*since)
 	}
 	return 0
+}
+
+// Syncs returns how long the calls of StoreLogs have taken.
+func (s *Store) Syncs() latency.Histogram {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.syncs.Read()
 }
 
 // DeleteRange compacts the head of the log in steps. A conflicting tail goes in

@@ -26,6 +26,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/optcommit/optcommit/internal/base/boltfile"
+	"github.com/optcommit/optcommit/internal/base/latency"
 )
 
 // FileName is that of the BoltDB file within the directory.
@@ -47,6 +48,7 @@ type Store struct {
 	*file
 	covered   atomic.Uint64
 	appending atomic.Pointer[time.Time] // since when; nil between appends
+	syncs     latency.Counter           // guarded by mu
 }
 
 // Open opens or creates dir, and verifies all of it.

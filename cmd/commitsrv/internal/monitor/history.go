@@ -12,6 +12,7 @@ import (
 
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/internal/base/wait"
+	"github.com/optcommit/optcommit/multicast/member"
 )
 
 const (
@@ -59,11 +60,13 @@ func last(samples []sample, n int) []sample { return samples[max(0, len(samples)
 
 // activity is the part of the page that comes from counters.
 type activity struct {
-	Commits, Aborts series
-	Reasons         []reason
-	// The time from opt-commit to confirmation; empty if there was none lately.
-	Mean, Median, P99 string
+	Commits, Aborts        series
+	Reasons                []reason
+	Decision, Confirmation timing
 }
+
+// timing is empty if nothing was measured lately.
+type timing struct{ Mean, Median, P99 string }
 
 type series struct {
 	Rate, Peak float64
@@ -91,10 +94,8 @@ func summarize(samples []sample) (a activity) {
 	slices.SortFunc(a.Reasons, func(x, y reason) int {
 		return cmp.Or(cmp.Compare(y.Total, x.Total), cmp.Compare(x.Name, y.Name))
 	})
-	if n := to.Confirmed - from.Confirmed; n > 0 {
-		a.Mean = fmt.Sprintf("%.2f ms", (to.ConfirmTime-from.ConfirmTime).Seconds()*1000/float64(n))
-		a.Median, a.P99 = quantile(from, to, 0.5), quantile(from, to, 0.99)
-	}
+	a.Decision = timingOf(from.Decisions, to.Decisions)
+	a.Confirmation = timingOf(confirmations(from.Stats), confirmations(to.Stats))
 	return a
 }
 
@@ -118,11 +119,20 @@ func plot(samples []sample, count func(sample) uint64) series {
 	return s
 }
 
+func timingOf(from, to member.Histogram) timing {
+	n := to.Count - from.Count
+	if n == 0 {
+		return timing{}
+	}
+	mean := fmt.Sprintf("%.2f ms", (to.Sum-from.Sum).Seconds()*1000/float64(n))
+	return timing{mean, quantile(from, to, 0.5), quantile(from, to, 0.99)}
+}
+
 // quantile names the bucket, which is all that a histogram knows.
-func quantile(from, to sample, q float64) string {
+func quantile(from, to member.Histogram, q float64) string {
 	var bound time.Duration
-	for _, bound = range slices.Sorted(maps.Keys(to.ConfirmedWithin)) {
-		if float64(to.ConfirmedWithin[bound]-from.ConfirmedWithin[bound]) >= q*float64(to.Confirmed-from.Confirmed) {
+	for _, bound = range slices.Sorted(maps.Keys(to.Within)) {
+		if float64(to.Within[bound]-from.Within[bound]) >= q*float64(to.Count-from.Count) {
 			return fmt.Sprintf("within %g ms", bound.Seconds()*1000)
 		}
 	}

@@ -1,80 +1,74 @@
 package monitor
 
 import (
-	"net/http"
+	"io/fs"
+	"os"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/commitserver"
+	"github.com/optcommit/optcommit/multicast/member"
 )
 
-func (m *Monitor) metrics() http.Handler {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{m}, collectors.NewGoCollector(),
-		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8})
-}
-
-// collector reads the member at each scrape, so metrics cost nothing in between.
-type collector struct{ *Monitor }
-
-// Describe says nothing, since the peers are not known ahead.
-func (collector) Describe(chan<- *prometheus.Desc) {}
-
-func (c collector) Collect(out chan<- prometheus.Metric) {
-	type labels = prometheus.Labels
-	describe := func(name, help string, l labels) *prometheus.Desc {
-		return prometheus.NewDesc("optcommit_"+name, help, nil, l)
-	}
-	gauge := func(name, help string, value float64, l labels) {
-		out <- prometheus.MustNewConstMetric(describe(name, help, l), prometheus.GaugeValue, value)
-	}
-	counter := func(name, help string, value uint64, l labels) {
-		out <- prometheus.MustNewConstMetric(describe(name, help, l), prometheus.CounterValue, float64(value))
-	}
-
-	status := c.config.Member.Report()
-	gauge("info", "Always 1; the labels name the member, its cluster and its version.", 1,
-		labels{"member": status.Member, "cluster": status.Cluster, "version": c.config.Version})
-	gauge("ready", "Whether /readyz succeeds.", one(c.problem(status) == ""), nil)
-	gauge("leading", "Whether this member leads.", one(status.Leading), nil)
-	gauge("term", "The Raft term, which each election raises.", float64(status.Term), nil)
-	gauge("applied_index", "The last log entry applied.", float64(status.Applied), nil)
-	gauge("clients", "Connected client processes.", float64(status.Clients), nil)
-	gauge("certificate_expiry_timestamp_seconds", "When the certificate in use expires.",
-		float64(c.config.Identity.Claims().NotAfter.Unix()), nil)
+func (m *Monitor) collect(s scrape) {
+	status := m.config.Member.Report()
+	s.gauge("info", "Always 1; the labels name the member, its cluster and its version.", 1,
+		labels{"member": status.Member, "cluster": status.Cluster, "version": m.config.Version})
+	s.gauge("ready", "Whether /readyz succeeds.", one(m.problem(status) == ""), nil)
+	s.gauge("leading", "Whether this member leads.", one(status.Leading), nil)
+	s.gauge("term", "The Raft term, which each election raises.", float64(status.Term), nil)
+	s.gauge("applied_index", "The last log entry applied.", float64(status.Applied), nil)
+	s.gauge("clients", "Connected client processes.", float64(status.Clients), nil)
+	s.certificate(m.config.Identity)
+	s.gauge("data_dir_bytes", "The size of the files in the data directory.", float64(sizeOf(m.config.Dir)), nil)
 	for _, p := range status.Members {
-		gauge("peer_ready", "Whether a member is reachable from this one, and ready.", one(p.Ready), labels{"peer": p.Name})
-		gauge("peer_lag_entries", "Log entries by which a member trails the most up to date one, as last heard.",
+		s.gauge("peer_ready", "Whether a member is reachable from this one, and ready.", one(p.Ready),
+			labels{"peer": p.Name})
+		s.gauge("peer_lag_entries", "Log entries by which a member trails the most up to date one, as last heard.",
 			float64(p.Lag), labels{"peer": p.Name})
 	}
 
-	stats := c.config.Member.Stats()
-	counter("commits_total", "The cluster's commits since this member was first ready.", stats.Commits, nil)
+	stats := m.config.Member.Stats()
+	s.counter("commits_total", "The cluster's commits since this member was first ready.", stats.Commits, nil)
 	for reason, n := range stats.Aborts {
-		counter("aborts_total", "The cluster's aborts since this member was first ready.", n, labels{"reason": reason})
+		s.counter("aborts_total", "The cluster's aborts since this member was first ready.", n, labels{"reason": reason})
 	}
-	buckets := map[float64]uint64{}
-	for bound, n := range stats.ConfirmedWithin {
-		buckets[bound.Seconds()] = n
+	s.histogram("confirmation_seconds", "Time from opt-commit to confirmation, while this member leads.",
+		confirmations(stats), nil)
+	s.histogram("decision_seconds", "Time from the first vote to the commit, while this member leads.",
+		stats.Decisions, nil)
+	s.histogram("log_sync_seconds", "Time to write to the log and sync it.", stats.Timings.LogSyncs, nil)
+	for peer, h := range stats.Timings.RoundTrips {
+		s.histogram("peer_round_trip_seconds", "Samples of the round trip to another member.", h, labels{"peer": peer})
 	}
-	out <- prometheus.MustNewConstHistogram(
-		describe("confirmation_seconds", "Time from opt-commit to confirmation, while this member leads.", nil),
-		stats.Confirmed, stats.ConfirmTime.Seconds(), buckets)
 
 	for state, n := range map[string]int{"open": status.Open, "unapplied": status.Unapplied, "in_doubt": status.InDoubt} {
-		gauge("transactions", "Unfinished transactions.", float64(n), labels{"state": state})
+		s.gauge("transactions", "Unfinished transactions.", float64(n), labels{"state": state})
 	}
-	gauge("stuck_transactions", "Transactions unfinished for "+stuckAfter.String()+" or more.",
-		float64(c.stuckTxns().Total), nil)
-	gauge("retained_outcomes", "Outcomes that the cluster remembers.", float64(status.Retained), nil)
-	gauge("retention_seconds", "The retention period in the log.", time.Duration(status.Retention).Seconds(), nil)
+	s.gauge("stuck_transactions", "Transactions unfinished for "+stuckAfter.String()+" or more.",
+		float64(m.stuckTxns().Total), nil)
+	s.gauge("retained_outcomes", "Outcomes that the cluster remembers.", float64(status.Retained), nil)
+	s.gauge("retention_seconds", "The retention period in the log.", time.Duration(status.Retention).Seconds(), nil)
 }
 
-func one(b bool) float64 {
-	if b {
-		return 1
-	}
-	return 0
+func (s scrape) certificate(identity *certs.Identity) {
+	s.gauge("certificate_expiry_timestamp_seconds", "When the certificate in use expires.",
+		float64(identity.Claims().NotAfter.Unix()), nil)
+}
+
+func confirmations(s commitserver.Stats) member.Histogram {
+	return member.Histogram{Count: s.Confirmed, Sum: s.ConfirmTime, Within: s.ConfirmedWithin}
+}
+
+// sizeOf passes over what it cannot read, such as lost+found or a snapshot that is being deleted.
+func sizeOf(dir string) (size int64) {
+	_ = fs.WalkDir(os.DirFS(dir), ".", func(_ string, entry fs.DirEntry, _ error) error {
+		if entry != nil && entry.Type().IsRegular() {
+			if info, err := entry.Info(); err == nil {
+				size += info.Size()
+			}
+		}
+		return nil
+	})
+	return size
 }

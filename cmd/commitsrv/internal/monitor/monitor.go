@@ -1,17 +1,15 @@
-// Package monitor is a member's HTTP side. It only reads.
+// Package monitor is the HTTP side of a member or a resolver. It only reads.
 //
 //	/livez         the process works
 //	/readyz        the member leads or keeps up with a leader; if not, why
 //	/metrics       for Prometheus
 //	/              the status page, with everything that it loads
 //	/debug/pprof/  if asked for
+//
+// The last two can show transaction IDs, so a listener may be given the first three alone.
 package monitor
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	stdlog "log"
 	"net"
 	"net/http"
 	"net/http/pprof"
@@ -32,69 +30,71 @@ import (
 type Config struct {
 	Member   *commitserver.Server
 	Identity *certs.Identity
+	Dir      string // the member's data directory
 	Version  string
 	Pprof    bool
 	Logger   zerolog.Logger
 }
 
-// Monitor is a running HTTP server.
+// Listeners are those of one member. Either may be nil.
+type Listeners struct {
+	HTTP    net.Listener // serves everything
+	Metrics net.Listener // serves the probes and the metrics alone
+}
+
+// Close is for listeners that were not given to Start.
+func (l Listeners) Close() {
+	for _, listener := range []net.Listener{l.HTTP, l.Metrics} {
+		if listener != nil {
+			_ = listener.Close()
+		}
+	}
+}
+
+// Monitor is a member's running HTTP side.
 type Monitor struct {
+	*servers
 	config   Config
-	server   *http.Server
 	history  history
 	draining atomic.Bool
-	stop     context.CancelFunc
-	workers  sync.WaitGroup
 
 	mu       sync.Mutex
 	stuck    admin.TxnList
 	nextScan time.Time // stuck is reused until then
 }
 
-// Start serves on listener, which it takes over.
-func Start(listener net.Listener, config Config) *Monitor {
-	m := &Monitor{config: config}
+// Start serves on the listeners, which it takes over.
+func Start(listeners Listeners, config Config) *Monitor {
+	m := &Monitor{servers: newServers(config.Logger), config: config}
+	if listeners.HTTP != nil {
+		m.serve(listeners.HTTP, m.everything(listeners.HTTP.Addr()))
+		m.workers.Go(func() { m.history.record(m.ctx, config.Member.Stats) })
+	}
+	if listeners.Metrics != nil {
+		m.serve(listeners.Metrics, probes(m.live, m.ready, m.collect))
+	}
+	return m
+}
+
+func (m *Monitor) everything(on net.Addr) http.Handler {
 	private := func(h http.Handler) http.Handler { return h }
-	if addr, ok := listener.Addr().(*net.TCPAddr); ok && addr.IP.IsLoopback() {
+	if addr, ok := on.(*net.TCPAddr); ok && addr.IP.IsLoopback() {
 		private = localOnly
 	}
-	mux := http.NewServeMux()
-	mux.HandleFunc("GET /livez", m.livez)
-	mux.HandleFunc("GET /readyz", m.readyz)
-	mux.Handle("GET /metrics", m.metrics())
+	mux := probes(m.live, m.ready, m.collect)
 	mux.Handle("GET /{$}", private(http.HandlerFunc(m.page)))
 	mux.Handle("GET /page.css", http.FileServerFS(assets))
 	mux.Handle("GET /page.js", http.FileServerFS(assets))
-	if config.Pprof {
+	if m.config.Pprof {
 		mux.Handle("GET /debug/pprof/", private(http.HandlerFunc(pprof.Index)))
 		mux.Handle("GET /debug/pprof/profile", private(http.HandlerFunc(pprof.Profile)))
 		mux.Handle("GET /debug/pprof/trace", private(http.HandlerFunc(pprof.Trace)))
 	}
-	m.server = &http.Server{
-		Handler: mux, ReadHeaderTimeout: 5 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
-		WriteTimeout: 30 * time.Second, // pprof extends it for a profile
-		ErrorLog:     stdlog.Default(),
-	}
-	var ctx context.Context
-	ctx, m.stop = context.WithCancel(context.Background())
-	m.workers.Go(func() { m.history.record(ctx, config.Member.Stats) })
-	m.workers.Go(func() {
-		if err := m.server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			config.Logger.Error().Err(err).Msg("the HTTP server stopped")
-		}
-	})
-	return m
+	return mux
 }
 
 // Drain makes /readyz fail from now on.
 func (m *Monitor) Drain() { m.draining.Store(true) }
-
-// Close drops the listener and its connections.
-func (m *Monitor) Close() {
-	m.stop()
-	_ = m.server.Close()
-	m.workers.Wait()
-}
 
 // localOnly keeps a web site from reading a loopback listener through the
 // operator's browser, by pointing a name of its own at it.
@@ -113,19 +113,16 @@ func localOnly(next http.Handler) http.Handler {
 	})
 }
 
-// livez takes the member's locks, so it does not answer for one that is wedged.
-func (m *Monitor) livez(w http.ResponseWriter, _ *http.Request) {
+// live takes the member's locks, so it does not answer for one that is wedged.
+func (m *Monitor) live() (problem string) {
 	m.config.Member.Report()
-	problem := ""
 	if err := m.config.Member.Err(); err != nil {
-		problem = err.Error()
+		return err.Error()
 	}
-	answer(w, problem)
+	return ""
 }
 
-func (m *Monitor) readyz(w http.ResponseWriter, _ *http.Request) {
-	answer(w, m.problem(m.config.Member.Report()))
-}
+func (m *Monitor) ready() string { return m.problem(m.config.Member.Report()) }
 
 // problem is empty if the member can serve a new client.
 func (m *Monitor) problem(status admin.Status) string {
@@ -149,15 +146,6 @@ func (m *Monitor) problem(status admin.Status) string {
 		return status.Problem
 	}
 	return status.Problem + "; cannot reach " + strings.Join(lost, ", ")
-}
-
-func answer(w http.ResponseWriter, problem string) {
-	w.Header().Set("Cache-Control", "no-store")
-	if problem != "" {
-		http.Error(w, problem, http.StatusServiceUnavailable)
-		return
-	}
-	fmt.Fprintln(w, "ok")
 }
 
 const (

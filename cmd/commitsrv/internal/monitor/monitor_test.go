@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"path/filepath"
 	"strings"
@@ -24,14 +25,20 @@ import (
 // watched is asked through its handler, which works in virtual time. The tests of
 // commitsrv use real sockets.
 type watched struct {
-	*Monitor
-	t *testing.T
+	*Monitor // nil for a resolver
+	handler  http.Handler
+	t        *testing.T
 }
 
 // idleListener is on loopback, and nobody calls it.
 type idleListener struct {
 	context.Context
 	close func()
+}
+
+func newIdleListener() idleListener {
+	open, closeListener := context.WithCancel(context.Background())
+	return idleListener{open, closeListener}
 }
 
 func (idleListener) Addr() net.Addr { return &net.TCPAddr{IP: net.IPv6loopback} }
@@ -47,25 +54,33 @@ func (l idleListener) Close() error {
 }
 
 func inCluster(t *testing.T, members int, test func(*testing.T, *testcluster.Cluster)) {
+	inDistantCluster(t, members, 0, test)
+}
+
+func inDistantCluster(t *testing.T, members int, oneWay time.Duration, test func(*testing.T, *testcluster.Cluster)) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		test(t, testcluster.Start(t, testcluster.Options{Members: members, Net: testnet.New()}))
+		network := testnet.New()
+		if oneWay > 0 {
+			network.SetRoute(func(_, _ string) (time.Duration, bool) { return oneWay, false })
+		}
+		test(t, testcluster.Start(t, testcluster.Options{Members: members, Net: network}))
 	})
 }
 
 func watch(t *testing.T, c *testcluster.Cluster, i int, pprof bool) watched {
-	open, closeListener := context.WithCancel(context.Background())
-	m := Start(idleListener{open, closeListener}, Config{
+	m := Start(Listeners{HTTP: newIdleListener()}, Config{
+		Dir:    c.Dir(i),
 		Member: c.Servers[i], Identity: c.Identity(certs.RoleMember, "any"), Version: "v1", Pprof: pprof,
 	})
 	t.Cleanup(m.Close)
-	return watched{m, t}
+	return watched{m, m.all[0].Handler, t}
 }
 
 func (w watched) request(method, host, path string) string {
 	request, response := httptest.NewRequestWithContext(w.t.Context(), method, path, nil), httptest.NewRecorder()
 	request.Host = cmp.Or(host, "127.0.0.1:7400")
-	w.server.Handler.ServeHTTP(response, request)
+	w.handler.ServeHTTP(response, request)
 	return fmt.Sprintf("status %d: %s", response.Code, response.Body)
 }
 
@@ -210,8 +225,8 @@ func TestRatesAndLatenciesCoverTheLastTenSeconds(t *testing.T) {
 		}})
 	}
 	a := summarize(samples)
-	got := fmt.Sprint(a.Commits.Rate, a.Commits.Total, a.Aborts.Rate, a.Reasons, []string{a.Mean, a.Median, a.P99})
-	if want := "300 4000 2 [{conflict 2 40}] [4.00 ms within 5 ms over 5 ms]"; got != want {
+	got := fmt.Sprint(a.Commits.Rate, a.Commits.Total, a.Aborts.Rate, a.Reasons, a.Confirmation)
+	if want := "300 4000 2 [{conflict 2 40}] {4.00 ms within 5 ms over 5 ms}"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 	if p := a.Commits.Points; !strings.HasPrefix(p, "101,67 ") || !strings.HasSuffix(p, " 120,0") {
