@@ -78,6 +78,24 @@ func TestDeadlockAcrossTablesEndsWhenPatienceRunsOut(t *testing.T) {
 	}
 }
 
+func TestEarlyVoterIsGivenMoreTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		_, o := owners(t, locks.Options{}, 2)
+		want(t, errors.Join(lock(t, o[1], "k"), o[1].Write("k", nil)), nil)
+		if !o[1].Early() {
+			t.Fatal("it declined to vote early")
+		}
+		_, err := o[1].Prepare(t.Context())
+		want(t, err, nil)
+		older := start(func() error { return lock(t, o[0], "k") })
+		time.Sleep(39 * time.Millisecond)
+		want(t, o[1].Err(), nil)
+		time.Sleep(2 * time.Millisecond)
+		want(t, o[1].Err(), locks.ErrWounded)
+		want(t, errors.Join(o[1].Rollback(), <-older), nil)
+	})
+}
+
 func TestEagerRetryOfALostBorrowerBorrowsNothingUntilItCommits(t *testing.T) {
 	prepare := func(o *owner) error {
 		_, err := o.Prepare(t.Context())

@@ -28,6 +28,9 @@ var (
 
 const (
 	defaultPatience = 10 * time.Millisecond
+	// earlyPatience is added for an early voter. To abort one takes a round of
+	// replication, during which it keeps its locks, so a false alarm costs more.
+	earlyPatience = 30 * time.Millisecond
 	// maxCascaded bounds Table.cascaded, which keeps those who never retry.
 	maxCascaded = 1 << 16
 )
@@ -45,7 +48,7 @@ type Options struct {
 	// Patience is how long after its latest grant an owner may keep an older
 	// one waiting. It should cover the usual time from there to Prepare: less
 	// wounds owners that were about to finish, more prolongs deadlocks. The
-	// default is 10 ms.
+	// default is 10 ms. An owner that has voted early gets 30 ms more.
 	Patience time.Duration
 	// OnRelease, if set, is told for each owner the time from its first grant
 	// until its locks were lent or freed.
@@ -206,6 +209,9 @@ func (t *Table[ID]) drain() {
 // hold a hot lock, should not pay to find that out.
 func (t *Table[ID]) contest(o *Owner[ID]) {
 	left := t.options.Patience - time.Since(o.lastGrant)
+	if o.early {
+		left += earlyPatience
+	}
 	if left <= 0 {
 		t.core.Wound(o)
 		return

@@ -84,12 +84,14 @@ func (tx *Tx) refuseAfterLast() {
 
 // checkLastCall returns nil if a commit is of exactly the work that the handle knows of.
 func (tx *Tx) checkLastCall() error {
+	if !tx.last.sent { // fixed, now that the handle is closed
+		return nil
+	}
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
 	answer := tx.state.answer
 	void := func(e entry) bool { return !e.tally && !answer.Covers(e.Nonce) }
 	switch {
-	case !tx.last.sent:
 	case tx.last.workRefused:
 		return &UnknownError{tx.ID(), fmt.Errorf("it has committed without its later work: %w", errAfterLast)}
 	case answer.Verdict == txn.Committed && slices.ContainsFunc(tx.entries, void):
