@@ -1,0 +1,95 @@
+package txgrpc
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+
+	"github.com/optcommit/optcommit/participantlib"
+)
+
+var errNoReceipt = errors.New("the response has no " + receiptKey + " trailer: does the server use txgrpc?")
+
+// DialOptions installs [UnaryClientInterceptor] and [StreamClientInterceptor].
+func DialOptions() []grpc.DialOption {
+	return []grpc.DialOption{
+		grpc.WithChainUnaryInterceptor(UnaryClientInterceptor()),
+		grpc.WithChainStreamInterceptor(StreamClientInterceptor()),
+	}
+}
+
+type hintOption struct {
+	grpc.EmptyCallOption
+	hint participantlib.Hint
+}
+
+// WithHint sends one call with a hint. The callee acts on it only if its handler returns no
+// error. Read [participantlib.Last] before you use that hint, and never make a hint one of a
+// connection's default options.
+func WithHint(h participantlib.Hint) grpc.CallOption { return hintOption{hint: h} }
+
+func hintOf(options []grpc.CallOption) participantlib.Hint {
+	for _, option := range slices.Backward(options) {
+		if o, ok := option.(hintOption); ok {
+			return o.hint
+		}
+	}
+	return participantlib.NoHint
+}
+
+// UnaryClientInterceptor makes a call part of the transaction in its context. A call
+// with none passes unchanged.
+//
+// A call succeeds only if the callee's work is now part of the transaction. If the callee
+// returns an error, the caller gets that error as it is, with its code and details.
+func UnaryClientInterceptor() grpc.UnaryClientInterceptor { return call }
+
+func call(
+	ctx context.Context, method string, request, reply any, conn *grpc.ClientConn,
+	invoke grpc.UnaryInvoker, options ...grpc.CallOption,
+) error {
+	tx, ok := participantlib.FromContext(ctx)
+	if !ok {
+		return invoke(ctx, method, request, reply, conn, options...)
+	}
+	token, err := tx.TokenWith(hintOf(options))
+	if err != nil {
+		return withCode(codes.FailedPrecondition, err)
+	}
+	header, ok := metadata.FromOutgoingContext(ctx) // a copy
+	if !ok {
+		header = metadata.MD{}
+	}
+	header.Set(tokenKey, token)
+	var trailer metadata.MD
+	options = append(slices.Clip(options), grpc.Trailer(&trailer))
+	failure := invoke(metadata.NewOutgoingContext(ctx, header), method, request, reply, conn, options...)
+
+	// A handler may pass on the trailers of its own calls. The callee's receipt comes after those.
+	err = errNoReceipt
+	if receipts := trailer.Get(receiptKey); len(receipts) > 0 {
+		err = tx.AddReceipt(receipts[len(receipts)-1])
+	}
+	if failure == nil && err != nil {
+		return withCode(codes.Internal, err)
+	}
+	return failure
+}
+
+// StreamClientInterceptor refuses, with the code Unimplemented, to open a stream whose
+// context carries a transaction. Without it, the stream would work outside the transaction.
+func StreamClientInterceptor() grpc.StreamClientInterceptor {
+	return func(
+		ctx context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string,
+		open grpc.Streamer, options ...grpc.CallOption,
+	) (grpc.ClientStream, error) {
+		if _, ok := participantlib.FromContext(ctx); ok {
+			return nil, streamRefused(method)
+		}
+		return open(ctx, desc, conn, method, options...)
+	}
+}
