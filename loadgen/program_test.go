@@ -94,7 +94,8 @@ func (p *program) end(status int) *program {
 // result has the fields that scripts rely on. Pointers show that one is missing.
 type result struct {
 	Mode                                   string
-	Members, Committed, Audited, Faults    int
+	Members, Replicas                      int
+	Committed, Audited, Faults             int
 	Aborted, Cascaded, Unknown, Violations *int
 
 	TPS          float64
@@ -124,7 +125,7 @@ func run(t *testing.T, flags string, more ...string) (r result) {
 		t.Fatalf("a field is missing from %s", out)
 	}
 	if *r.Violations+*r.InDoubt != 0 || r.Committed == 0 || r.TPS == 0 || r.MaxStall == 0 || r.Latency.P50 == 0 ||
-		r.Latency.P99 < r.Latency.P50 || r.Compared != r.Members {
+		r.Latency.P99 < r.Latency.P50 || r.Compared != r.Members && r.Replicas == 0 {
 		t.Fatalf("implausible: %s", out)
 	}
 	return r

@@ -24,6 +24,28 @@ func TestReferenceProtocolsPassTheAudit(t *testing.T) {
 	}
 }
 
+func TestPulsePassesTheAuditWithEqualReplicas(t *testing.T) {
+	for flags, replicas := range map[string]int{
+		"--workload bank --skew 0.9 --replicas 7 --topology Tree": 7,
+		"--workload hotspot --delay 200us --weights 2,1,0":        3,
+		"--workload bank --replicas 1":                            1,
+	} {
+		r := run(t, steady+"50 --clients 4 --election-timeout 30s --mode pulse "+flags)
+		if r.Audited == 0 || r.Compared != replicas || *r.Unknown != 0 {
+			t.Errorf("%s: %+v", flags, r)
+		}
+	}
+}
+
+func TestPulseKeepsItsHistoryThroughKillsAndPartitions(t *testing.T) {
+	// Each transaction builds on the one before it, so the audit would miss none whose reply was lost.
+	r := run(t, "--mode pulse --faults kill-leader,kill-initiator,kill-all,partition --workload hotspot --delay 1ms "+
+		"--fault-interval 1s --duration 4s --timeout 1s --warmup 0 --clients 8")
+	if r.Faults != 4 || r.Compared != 3 || r.Audited < r.Committed {
+		t.Errorf("%+v", r)
+	}
+}
+
 func TestCompareMeasuresEveryCell(t *testing.T) {
 	out := start(t, "compare --modes 2pc,2pc-direct --clients 4 --duration 100ms --delay 500us").end(0).stdout.String()
 	const aboveZero = `[\d.]*[1-9][\d.]* \| ?`

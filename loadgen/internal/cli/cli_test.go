@@ -50,6 +50,16 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 		"run --mode tunable-3pc --log-level debug": `--log-level "debug"`,
 		"run --mode tunable-3pc --txn-timeout 0":   "want infinite",
 
+		"run --replicas 3":                      "--replicas needs one of",
+		"run --mode pulse --replicas 63":        "from 1 to 62",
+		"run --mode pulse --replicas -1":        "from 1 to 62",
+		"run --mode pulse --early-prepare":      "takes no hints",
+		"run --mode pulse --topology cube":      `--topology "cube"`,
+		"run --mode pulse --weights 1,2":        "2 numbers for 3 replicas",
+		"run --mode pulse --weights 0,0,0":      "not all 0",
+		"run --mode pulse --faults lose-votes":  "--faults lose-votes does not apply",
+		"run --mode 2pc-direct --topology ring": "need --mode pulse",
+
 		"sweep --vary colour":                  `--vary "colour"`,
 		"sweep --vary clients --values 1.5":    "whole number",
 		"sweep --vary skew --values 0,-1":      "--skew",

@@ -82,6 +82,9 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 func bindVariant(f *pflag.FlagSet) *settings.Variant {
 	v := new(settings.Variant)
 	f.IntVar(&v.Replicas, "replicas", 0, "for the reference protocols that can replicate: the copies of the data")
+	f.StringVar((*string)(&v.Topology), "topology", "",
+		"for pulse: mesh, grid, ring, tree or star (default mesh, or grid above 16 replicas)")
+	f.IntSliceVar(&v.Weights, "weights", nil, "for pulse: each replica's weight in a quorum (default 1 each)")
 	f.BoolVar(&v.Quorum, "quorum", false, "for 3pc: decide only with a majority")
 	f.StringVar((*string)(&v.LogLevel), "log-level", "", "for tunable-3pc: none, optimistic or full (default full)")
 	f.Func("txn-timeout", "for tunable-3pc: the `time` after which a participant decides alone (default infinite)",

@@ -64,6 +64,14 @@ func (r *Row) settings() settings.Settings {
 
 func (r *Row) reference() bool { return slices.Contains(settings.ReferenceModes, r.Mode) }
 
+// coordinator returns the fault that kills whoever coordinates the row's commits.
+func (r *Row) coordinator() faults.Fault {
+	if s := r.settings(); r.reference() && (!s.OnReplicas() || r.Mode == settings.SelfCommit) {
+		return faults.Fault{Kind: faults.KillInitiator, Role: faults.Initiator}
+	}
+	return faults.Fault{Kind: faults.KillLeader, Role: faults.Leader}
+}
+
 // rows has tunable-3pc at its two extremes.
 func rows(modes []string, earlyPrepare bool) ([]*Row, error) {
 	all := settings.AllModes
@@ -80,6 +88,8 @@ func rows(modes []string, earlyPrepare bool) ([]*Row, error) {
 			variants = append(variants, settings.Variant{Quorum: true})
 		case mode == settings.Tunable:
 			variants = []settings.Variant{{LogLevel: tunable.Full}, {LogLevel: tunable.NoLog, TxnTimeout: finiteTimeout}}
+		case mode == settings.Pulse:
+			variants = []settings.Variant{{Replicas: 3}}
 		}
 		for _, v := range variants {
 			rows = append(rows, &Row{Mode: mode, Variant: v, EarlyPrepare: earlyPrepare})
@@ -128,11 +138,7 @@ func (j *job) load(clients int, delay time.Duration) {
 
 func (r *Row) kills() job {
 	initiator := faults.Fault{Kind: faults.KillInitiator, Role: faults.Initiator}
-	coordinator := faults.Fault{Kind: faults.KillLeader, Role: faults.Leader}
-	if r.reference() {
-		coordinator = initiator
-	}
-	j := r.faulty("kills", &r.Kills, coordinator, initiator)
+	j := r.faulty("kills", &r.Kills, r.coordinator(), initiator)
 	// With so few accounts, all clients soon queue behind any lock that is stuck.
 	j.settings.Keys = 40
 	j.load(16, 5*time.Millisecond)
@@ -229,7 +235,7 @@ func (j job) run(ctx context.Context, discard string) error {
 func split(r *experiment.Result) bool {
 	return slices.ContainsFunc(r.FirstViolations, func(v checker.Violation) bool {
 		return slices.Contains([]checker.Kind{
-			checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic,
+			checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic, checker.MembersDiffer,
 		}, v.Kind)
 	})
 }

@@ -26,8 +26,12 @@ func Markdown(w io.Writer, o Options, rows []*Row) error {
 		"`bank` commits/s", "Latency, ms", "Packets", "Syncs")
 	for _, r := range rows {
 		hot, bank := r.Hotspot, r.Bank
+		held := tenths(hot.LockHold.P50.Float())
+		if r.Replicas > 0 && hot.LockHold.Max == 0 {
+			held = "no locks"
+		}
 		line("`"+r.Name()+"`",
-			fmt.Sprintf("%.0f", hot.TPS), tenths(hot.LockHold.P50.Float()),
+			fmt.Sprintf("%.0f", hot.TPS), held,
 			tenths(hot.PacketsPerCommit), tenths(hot.SyncsPerCommit),
 			fmt.Sprintf("%.0f", bank.TPS), tenths(bank.Latency.P50.Float()),
 			tenths(bank.PacketsPerCommit), tenths(bank.SyncsPerCommit))
@@ -36,14 +40,11 @@ func Markdown(w io.Writer, o Options, rows []*Row) error {
 	fmt.Fprintf(&b, "\nEach fault lasts %v.\n\n", outage)
 	head("Mode", "Pause after the coordinator dies, s", "After an initiator dies, s", "Atomic under partitions")
 	for _, r := range rows {
-		coordinator, atomic := faults.KillLeader, "yes"
-		if r.reference() {
-			coordinator = faults.KillInitiator
-		}
+		atomic := "yes"
 		if split(r.Partitions) {
 			atomic = fmt.Sprintf("**no** (violations: %d)", r.Partitions.Violations)
 		}
-		line("`"+r.Name()+"`", r.pause(coordinator), r.pause(faults.KillInitiator), atomic)
+		line("`"+r.Name()+"`", r.pause(r.coordinator().Kind), r.pause(faults.KillInitiator), atomic)
 	}
 	_, err := io.WriteString(w, b.String())
 	return err

@@ -11,6 +11,7 @@ import (
 
 	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/replica"
+	"github.com/optcommit/optcommit/loadgen/internal/replica/pulsesite"
 	"github.com/optcommit/optcommit/loadgen/internal/store"
 	"github.com/optcommit/optcommit/loadgen/internal/traffic"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
@@ -18,7 +19,8 @@ import (
 
 // design starts one replica of the run's mode.
 func (h *Host) design(c replica.Config) (replica.Replica, error) {
-	return nil, fmt.Errorf("--mode %s has no replica %d", h.site.Settings.Mode, c.Self)
+	s := h.site.Settings
+	return pulsesite.Start(h.ctx, c, s.Topology, s.ReplicaWeights())
 }
 
 type submit = func(context.Context, replica.Txn) (replica.Reply, error)

@@ -21,6 +21,7 @@ type Effects struct {
 	Txn
 	Saw    []string // the writer that each op found
 	Writes []store.Row
+	Tag    uint64 // for the design to set, if it wants a number kept in the journal
 }
 
 // Ops yields the ops of all steps.
@@ -72,7 +73,7 @@ func DecodeTxn(b []byte) (Txn, error) {
 }
 
 func (e Effects) encode() []byte {
-	b := appendInts(e.Encode(), len(e.Saw))
+	b := appendInts(e.Encode(), int(e.Tag), len(e.Saw))
 	for _, writer := range e.Saw {
 		b = appendText(b, writer)
 	}
@@ -85,7 +86,7 @@ func (e Effects) encode() []byte {
 
 func decodeEffects(b []byte) (Effects, error) {
 	r := reader{rest: b}
-	e := Effects{Txn: r.txn()}
+	e := Effects{Txn: r.txn(), Tag: uint64(r.int())}
 	for range r.count() {
 		e.Saw = append(e.Saw, r.text())
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/optcommit/optcommit/loadgen/internal/experiment"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/replica/pulsesite"
 )
 
 // Text writes one result for a person to read.
@@ -27,8 +28,10 @@ func Text(w io.Writer, r *experiment.Result) error {
 	}
 	row("run", "%s on %s, mode %s, %d clients, %s, %v, seed %d", r.Name, r.Store, r.ModeFlags(), r.Clients, loop,
 		time.Duration(r.Measured).Round(100*time.Millisecond), r.Seed)
+	peers := "members"
 	switch {
 	case r.Replicas > 0:
+		peers = "replicas"
 		row("cluster", "none: a reference protocol with %d replicas", r.StoreCount())
 	case r.Reference():
 		row("cluster", "none: a reference protocol")
@@ -42,8 +45,8 @@ func Text(w io.Writer, r *experiment.Result) error {
 	if r.Delay > 0 && r.Reference() && !r.OnReplicas() {
 		row("delay", "%v (median overshoot %.2f ms)", r.Delay, r.DelayError.P50.Float())
 	} else if r.Delay+r.ReplicaDelay > 0 {
-		row("delay", "%v, and %v between members (median overshoot %.2f ms)",
-			r.Delay, r.ReplicaDelay, r.DelayError.P50.Float())
+		row("delay", "%v, and %v between %s (median overshoot %.2f ms)",
+			r.Delay, r.ReplicaDelay, peers, r.DelayError.P50.Float())
 	}
 	if r.IdleCores != nil {
 		row("idle", "%d more clients; cores used in %v with no load:", r.IdleClients, r.IdleTime)
@@ -63,6 +66,11 @@ func Text(w io.Writer, r *experiment.Result) error {
 		n := r.Counts[name]
 		row(strings.ReplaceAll(name, "_", " "), "%d, %.3f for each commit", n, float64(n)/float64(max(1, r.Committed)))
 	}
+	if pulses := r.Counts[pulsesite.Pulses]; pulses > 0 && r.Replicas > 1 && r.Committed > 0 {
+		delta := float64(r.Committed) / float64(pulses)
+		row("each link", "%.3f messages for each commit; a pulse has Δ = %.1f commits, and 1 + 2/Δ = %.3f",
+			float64(r.Counts[pulsesite.Messages])/float64(r.Replicas-1)/float64(r.Committed), delta, 1+2/delta)
+	}
 	if r.Members > 0 {
 		row("elections", "%d", r.Elections)
 	}
@@ -81,8 +89,8 @@ func Text(w io.Writer, r *experiment.Result) error {
 		row("last error", "%q", r.LastError)
 	}
 	if r.Failure == "" || r.Audited+r.Violations > 0 {
-		row("audit", "%d violations, %d branches in doubt; checked %d transactions and %d members",
-			r.Violations, r.InDoubt, r.Audited, r.MembersCompared)
+		row("audit", "%d violations, %d branches in doubt; checked %d transactions and %d %s",
+			r.Violations, r.InDoubt, r.Audited, r.MembersCompared, peers)
 	}
 	if r.AnswersAudited > 0 {
 		row("answers", "%d given by members, all checked", r.AnswersAudited)

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
+	"github.com/optcommit/optcommit/loadgen/internal/protocol/pulse"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol/selfcommit"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol/threepc"
 	"github.com/optcommit/optcommit/loadgen/internal/protocol/tunable"
@@ -21,10 +23,11 @@ const (
 	ThreePhase = "3pc"
 	Tunable    = "tunable-3pc"
 	SelfCommit = "selfcommit"
+	Pulse      = "pulse"
 )
 
 // ReferenceModes lists them.
-var ReferenceModes = []string{Direct, ThreePhase, Tunable, SelfCommit}
+var ReferenceModes = []string{Direct, ThreePhase, Tunable, SelfCommit, Pulse}
 
 // initiators is how many processes share the clients, so that commits go on
 // while one is dead.
@@ -36,12 +39,21 @@ type Variant struct {
 	LogLevel   tunable.Level  `json:"log_level,omitempty"`      // full
 	TxnTimeout measure.Millis `json:"txn_timeout_ms,omitempty"` // infinite
 	Replicas   int            `json:"replicas,omitempty"`       // see replicas.go
+
+	Topology pulse.Topology `json:"topology,omitempty"` // mesh, or grid for many replicas
+	Weights  []int          `json:"weights,omitempty"`  // 1 each
 }
 
 // Flags returns the flags that choose v, each after a space.
 func (v Variant) Flags() (flags string) {
 	if v.Replicas > 0 {
 		flags += fmt.Sprint(" --replicas ", v.Replicas)
+	}
+	if v.Topology != "" {
+		flags += " --topology " + string(v.Topology)
+	}
+	if v.Weights != nil {
+		flags += " --weights " + strings.ReplaceAll(strings.Trim(fmt.Sprint(v.Weights), "[]"), " ", ",")
 	}
 	if v.Quorum {
 		flags += " --quorum"
@@ -64,7 +76,9 @@ func (s *Settings) ModeFlags() string {
 }
 
 // TakesHints reports whether a mode can run with EarlyPrepare.
-func TakesHints(mode string) bool { return mode != ThreePhase && mode != Tunable }
+func TakesHints(mode string) bool {
+	return mode != ThreePhase && mode != Tunable && !slices.Contains(copyModes, mode)
+}
 
 // Reference reports whether the mode is a reference protocol.
 func (s *Settings) Reference() bool { return slices.Contains(ReferenceModes, s.Mode) }
@@ -113,6 +127,9 @@ func (s *Settings) completeReference() error {
 		s.LogLevel = cmp.Or(s.LogLevel, tunable.Full)
 	}
 	if err := s.completeReplicas(); err != nil {
+		return err
+	}
+	if err := s.completePulse(); err != nil {
 		return err
 	}
 	switch {

@@ -10,7 +10,7 @@ import (
 )
 
 // copyModes are the designs in which every site holds all the data.
-var copyModes []string
+var copyModes = []string{Pulse}
 
 const (
 	defaultReplicas = 3

@@ -94,4 +94,6 @@ type Output struct {
 	// Force, unless it is 0, is to be given to [Node.Synced] once all writes so far are durable.
 	Force uint64
 	Sends []Send
+	// Pulses counts those that the node has started as the root.
+	Pulses int
 }

@@ -163,6 +163,7 @@ func (n *Node) finish() Output {
 				n.install(n.census.successor(n.change, n.log))
 			}
 		case running:
+			n.out.Pulses++
 			n.pulse()
 		}
 	}

@@ -163,9 +163,7 @@ func (w *world) perform(site protocol.Site, out Output) {
 		m.writes = append(m.writes, write{save: out.Save, record: out.Record})
 	}
 	m.force = max(m.force, out.Force)
-	if m.Leading() && slices.ContainsFunc(out.Sends, func(s Send) bool { return s.Kind == Pulse }) {
-		w.pulses++
-	}
+	w.pulses += out.Pulses
 	for _, s := range out.Sends {
 		if w.sent[s.Kind]++; s.Kind == Reconcile {
 			s.Actions = slices.Clone(m.log[s.Committed:])
