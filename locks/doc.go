@@ -9,7 +9,7 @@
 //
 // A store has one [Table], and an [Owner] for each branch:
 //
-//	work         Lock, then Read or Write. Writes stay in the table.
+//	work         Lock, then Read or Write; or ReadRange. Writes stay in the table.
 //	prepare      Prepare; make the Record durable; vote yes, naming Record.After.
 //	opt-commit   Lend.
 //	outcome      Commit or Rollback. The table hands committed writes to the

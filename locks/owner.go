@@ -42,6 +42,7 @@ type Owner[ID any] struct {
 	err        error         // why it cannot commit; never cleared
 	busy       bool          // a call of Lock is under way
 	waiting    bool          // and has not been granted
+	scanning   bool          // a call of ReadRange is under way
 	early      bool          // it can be wounded after Prepare
 	hasLenders bool          // its vote names some
 	sawLent    bool          // it has read while it was borrowing; never cleared
@@ -126,9 +127,9 @@ func (o *Owner[ID]) Write(key string, value []byte) error {
 }
 
 // Early is called before Prepare while the transaction may still be working in other
-// tables, and reports whether the owner can prepare all the same. It cannot if it has a
-// lock under which it wrote nothing, since [Table.Recover] would not bring that back, and
-// does not if an older owner is already waiting for it.
+// tables, and reports whether the owner can prepare all the same. It cannot if it has read a
+// range, or has a lock under which it wrote nothing, since [Table.Recover] would not bring
+// those back. It does not if an older owner is already waiting for it.
 //
 // An early owner lends only when told to by Lend, also in [Eager]. It can be wounded after
 // its vote. It then keeps its locks, and the store must ask for an abort.

@@ -43,7 +43,7 @@ type Options struct {
 	// lenders, the borrower behaves as in [Hold]. The default is 64.
 	MaxDepth int
 	// MaxSize, if positive, limits an owner's size in bytes: its values, its
-	// keys, and 64 for each lock.
+	// keys and bounds, and 64 for each lock on a key or a range.
 	MaxSize int
 	// Patience is how long after its latest grant an owner may keep an older
 	// one waiting. It should cover the usual time from there to Prepare: less

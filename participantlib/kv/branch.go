@@ -11,8 +11,8 @@ import (
 
 // Branch is one transaction's work in a store. It is safe for concurrent use.
 //
-// Every method locks its key, which is any non-empty string of bytes, and may
-// wait for that. If ctx ends first, the call has done nothing. Once the
+// A key is any non-empty string of bytes. Every method locks what it uses, and may
+// wait for that. If ctx ends first, the call has changed nothing. Once the
 // transaction has aborted, calls return its [*participantlib.AbortError].
 type Branch struct {
 	guard  *participantlib.Branch

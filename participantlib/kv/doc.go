@@ -14,11 +14,14 @@
 //
 // # Conflicts
 //
-// Locks are per key and cover absent keys too. In a conflict the younger
+// Locks are on a key or, for [Branch.Range], on a range of keys. They cover absent
+// keys too, so nobody can add a key to a range that was read. In a conflict the younger
 // transaction waits, or is aborted with [participantlib.ErrConflict] if it keeps
 // an older one waiting. Read a key that you mean to change with
 // [Branch.GetForUpdate]: two transactions that both Get it and then Put it
-// deadlock, and one has to start again.
+// deadlock, and one has to start again. So do two that read a range and then write
+// in it. If that is frequent, as at the head of a queue, let both GetForUpdate one
+// agreed key first.
 //
 // # The file
 //

@@ -48,6 +48,39 @@ func Example() {
 	// guest-2 is told that 12A belongs to guest-1
 }
 
+// A flight has two seats. The range lock keeps anybody from adding a booking between the
+// count and the commit.
+func ExampleBranch_Range() {
+	ctx := context.Background()
+	dir := must(os.MkdirTemp("", "kv-example"))
+	defer func() { _ = os.RemoveAll(dir) }()
+	client, stop := connect(ctx, dir)
+	defer stop()
+
+	seats := must(kv.Open(ctx, client, "seats", filepath.Join(dir, "seats.db"), kv.Options{}))
+	defer func() { _ = seats.Close() }()
+
+	for _, guest := range []string{"guest-1", "guest-2", "guest-3"} {
+		var booked bool
+		err := client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
+			b, err := seats.Join(ctx, tx)
+			if err != nil {
+				return err
+			}
+			bookings, err := b.Range(ctx, kv.Prefix("flight-7/"))
+			if booked = len(bookings) < 2; err != nil || !booked {
+				return err
+			}
+			return b.Put(ctx, "flight-7/"+guest, nil)
+		})
+		fmt.Println(guest, must(booked, err))
+	}
+	// Output:
+	// guest-1 true
+	// guest-2 true
+	// guest-3 false
+}
+
 // connect starts a cluster of one, in place of the real one, and connects to it.
 func connect(ctx context.Context, dir string) (client *participantlib.Client, stop func()) {
 	authority := must(certs.NewAuthority())

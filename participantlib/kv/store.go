@@ -15,8 +15,8 @@ import (
 const (
 	MaxKeySize   = 4 << 10
 	MaxValueSize = 1 << 20
-	// MaxBranchSize counts the values that a branch writes, the keys that it
-	// uses, and 64 for each key.
+	// MaxBranchSize counts the values that a branch writes, the keys and bounds that it
+	// uses, and 64 for each key or range. It also limits the result of one range read.
 	MaxBranchSize = 16 << 20
 )
 

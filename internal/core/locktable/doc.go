@@ -24,6 +24,16 @@
 // depends on the write before. A write is applied from the old end of the chain
 // only. Recovered owners stand in the chain too, but lend nothing.
 //
+// # A range
+//
+// A range lock stands for a shared lock on every key in it, present or not. Such a
+// lock is made only when somebody asks for the key exclusively. From then on it is
+// like any other, so ranges need no rules of their own for waiting or lending.
+//
+// A key is busy if it has an exclusive holder, a waiter or a chain. A scan locks the
+// stretch up to the next busy key at once, acquires that key as a reader would, and
+// goes on. When it ends, it gives back what it did not read.
+//
 // # Deadlocks
 //
 // No table sees a cycle that passes through another, so the rule is wound-wait:

@@ -19,7 +19,10 @@ func (t *Table[ID]) Clone() *Table[ID] {
 	}
 	twins := map[*hold[ID]]*hold[ID]{}
 	for key, l := range t.locks {
-		twinLock := c.lockFor(key)
+		twinLock := c.newLock(key)
+		if l.slot != unlisted {
+			c.index.add(twinLock)
+		}
 		copyHold := func(h *hold[ID]) *hold[ID] {
 			twin := *h
 			twin.owner, twin.lock = c.owners[h.owner.id], twinLock
@@ -31,6 +34,14 @@ func (t *Table[ID]) Clone() *Table[ID] {
 		twinLock.queue = mapped(l.queue, copyHold)
 	}
 	twinOwner := func(o *owner[ID]) *owner[ID] { return c.owners[o.id] }
+	for _, o := range t.scanners {
+		twin := twinOwner(o)
+		twin.ranges = &ranges{read: slices.Clone(o.ranges.read)}
+		if s := o.scan(); s != nil {
+			twin.ranges.scan = new(*s)
+		}
+		c.scanners = append(c.scanners, twin)
+	}
 	for _, o := range c.owners {
 		o.wait = twins[o.wait]
 		o.holds = mapped(o.holds, func(h *hold[ID]) *hold[ID] { return twins[h] })
@@ -85,6 +96,12 @@ func (o *owner[ID]) String() string {
 			s += flag.name
 		}
 	}
+	if o.ranges != nil {
+		s += fmt.Sprint(" ranges", o.ranges.read)
+	}
+	if scan := o.scan(); scan != nil {
+		s += fmt.Sprint(" scans", []any{scan.all, scan.rest, scan.locked, scan.reverse, scan.whole})
+	}
 	if len(o.lenders) > 0 {
 		names := mapped(o.lenders, func(l *owner[ID]) string { return fmt.Sprint(l.id) })
 		slices.Sort(names)
@@ -101,6 +118,8 @@ func (h *hold[ID]) String() string {
 		return fmt.Sprintf("%v=%q", h.owner.id, h.value)
 	case h.exclusive:
 		return fmt.Sprintf("%v:X", h.owner.id)
+	case h.implied:
+		return fmt.Sprintf("%v:R", h.owner.id)
 	}
 	return fmt.Sprintf("%v:S", h.owner.id)
 }

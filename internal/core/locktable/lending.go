@@ -5,14 +5,15 @@ import "slices"
 // Early reports whether a working owner should prepare before its transaction's work is
 // over. If so, its Prepare lends nothing, and it can be wounded until it is told to Lend.
 //
-// It should not if it has a lock under which it wrote nothing, since a record does not
-// bring that back after a restart. Nor if an older owner waits for it already.
+// It should not if it has a range, or a lock under which it wrote nothing, since a record
+// does not bring those back after a restart. Nor if an older owner waits for it already.
 func (t *Table[ID]) Early(id ID) bool {
 	o := t.owners[id]
 	if o == nil || o.state != working || o.wait != nil {
 		return false
 	}
-	o.early = !slices.ContainsFunc(o.holds, func(h *hold[ID]) bool { return !h.wrote || h.blocksOlder() })
+	o.early = o.ranges == nil &&
+		!slices.ContainsFunc(o.holds, func(h *hold[ID]) bool { return !h.wrote || h.blocksOlder() })
 	return o.early
 }
 
@@ -87,9 +88,10 @@ func (t *Table[ID]) lend(o *owner[ID]) {
 		return
 	}
 	o.lent = true
-	if len(o.holds) > 0 {
+	if o.hasLocks() {
 		t.emit(Released, o)
 	}
+	t.dropRanges(o)
 	for _, h := range o.holds {
 		h.lock.holders = without(h.lock.holders, h)
 		if h.wrote {
@@ -194,9 +196,10 @@ func (t *Table[ID]) remove(o *owner[ID]) {
 // free cuts o loose from every lock and every other owner.
 func (t *Table[ID]) free(o *owner[ID]) {
 	t.dequeue(o)
-	if len(o.holds) > 0 && !o.lent {
+	if o.hasLocks() && !o.lent {
 		t.emit(Released, o)
 	}
+	t.dropRanges(o)
 	for _, h := range o.holds {
 		l := h.lock
 		if !o.lent {
@@ -228,7 +231,8 @@ func (t *Table[ID]) Recover(id ID, order uint64, writes []Write) error {
 	seen := make(map[string]bool, len(writes))
 	for _, w := range writes {
 		l := t.locks[w.Key]
-		if seen[w.Key] || l != nil && (len(l.holders) > 0 || !l.newest().owner.recovered) {
+		scanned := slices.ContainsFunc(t.scanners, func(o *owner[ID]) bool { return o.ranges.has(w.Key) })
+		if seen[w.Key] || scanned || l != nil && (len(l.holders) > 0 || !l.newest().owner.recovered) {
 			return ErrState
 		}
 		seen[w.Key] = true
@@ -236,6 +240,7 @@ func (t *Table[ID]) Recover(id ID, order uint64, writes []Write) error {
 	o := &owner[ID]{id: id, standing: standing{state: prepared, lent: true, recovered: true, order: order}}
 	for _, w := range writes {
 		h := &hold[ID]{owner: o, lock: t.lockFor(w.Key), exclusive: true, wrote: true, value: w.Value}
+		t.index.add(h.lock)
 		if t.config.InPlace {
 			o.borrow(h.lock)
 		}

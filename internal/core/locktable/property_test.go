@@ -24,12 +24,15 @@ type world struct {
 	serial    []*txn // in the order in which their work ended
 	seen      map[Kind]int
 	hints     bool // a transaction may prepare in a table once it has no more work there
+	ranges    bool // there are scans, deletions and restarts, and more keys
 }
 
 type op struct {
 	table            int
 	key              string
 	exclusive, write bool
+	deletes          bool
+	scan             *scanOp // nil for work on one key
 	read             string
 }
 
@@ -41,20 +44,28 @@ type txn struct {
 	waiting, committed, aborted bool
 	prepared, voted, told       [2]bool
 	early                       [2]bool
+	orphan                      bool            // it has been recovered
+	record                      [2]*Effect[int] // from its vote until it is applied or dropped
+	scanning                    *progress
 	after                       []int
 }
 
-func TestRandomRunsAreSerializableAndEnd(t *testing.T) {
+func TestRandomRunsAreSerializableAndEnd(t *testing.T) { randomRuns(t, false) }
+
+func TestRandomRunsWithRangesHaveNoPhantom(t *testing.T) { randomRuns(t, true) }
+
+func randomRuns(t *testing.T, ranges bool) {
 	for name, mode := range modes {
 		t.Run(name, func(t *testing.T) {
 			seen := map[Kind]int{}
-			for seed := range uint64(400) {
+			for seed := range map[bool]uint64{false: 400, true: 200}[ranges] {
 				w := &world{
 					T:      t,
 					random: rand.New(rand.NewPCG(seed, 0)),
 					config: Config{Mode: mode, MaxDepth: 1 + int(seed%3)},
 					seen:   seen,
 					hints:  seed%2 == 1,
+					ranges: ranges,
 				}
 				if w.run(); t.Failed() {
 					t.Fatalf("seed %d:\n%v\n%v", seed, w.tables[0], w.tables[1])
@@ -78,6 +89,9 @@ func (w *world) run() {
 		for i := range ops {
 			kind := w.random.IntN(5)
 			ops[i] = op{table: w.random.IntN(2), key: strconv.Itoa(w.random.IntN(2)), exclusive: kind >= 2, write: kind >= 3}
+			if w.ranges {
+				w.vary(&ops[i])
+			}
 		}
 		w.begin(time.Duration(w.random.IntN(20)), ops)
 	}
@@ -91,6 +105,10 @@ func (w *world) run() {
 		switch x := w.txns[w.random.IntN(len(w.txns))]; {
 		case w.random.IntN(200) == 0:
 			w.replaceByClone(n)
+		case w.ranges && step < 1000 && w.random.IntN(400) == 0:
+			w.restart(n)
+		case x.orphan && !x.committed && w.random.IntN(20) == 0: // as recovery does
+			w.abort(x)
 		case len(w.contested[n]) > 0 && w.random.IntN(30) == 0:
 			w.tables[n].Wound(w.contested[n][0])
 			w.contested[n] = w.contested[n][1:]
@@ -146,7 +164,9 @@ func (w *world) abort(x *txn) {
 func (w *world) disturb(x *txn) {
 	if x.waiting {
 		w.tables[x.ops[x.next].table].Cancel(x.id)
-		x.waiting = false
+		if x.waiting = false; x.scanning != nil && !x.aborted {
+			w.endScan(x, Span{})
+		}
 	} else if !x.committed {
 		w.abort(x)
 	}
@@ -157,7 +177,7 @@ func (w *world) step(x *txn, n int) {
 	switch {
 	case x.told[n]:
 	case x.aborted:
-		x.told[n] = true
+		x.told[n], x.record[n] = true, nil
 		w.must(t.Abort(x.id))
 	case x.committed:
 		x.told[n] = true
@@ -196,6 +216,10 @@ func (w *world) votesEarly(x *txn, n int) bool {
 func (w *world) work(x *txn) {
 	o := &x.ops[x.next]
 	t := w.tables[o.table]
+	if o.scan != nil {
+		w.scanOn(x)
+		return
+	}
 	granted, err := t.Acquire(x.id, o.key, o.exclusive)
 	w.must(err)
 	if x.waiting = !granted; x.waiting {
@@ -207,8 +231,25 @@ func (w *world) work(x *txn) {
 		o.read = w.data[o.table][o.key]
 	}
 	if o.write {
-		w.must(t.Write(x.id, o.key, []byte(strconv.Itoa(x.id))))
+		w.must(t.Write(x.id, o.key, x.value(o)))
 	}
+	w.finishOp(x)
+}
+
+func (x *txn) value(o *op) []byte {
+	if o.deletes {
+		return nil
+	}
+	return []byte(strconv.Itoa(x.id))
+}
+
+func put(data map[string]string, w Write) {
+	if data[w.Key] = string(w.Value); w.Value == nil {
+		delete(data, w.Key)
+	}
+}
+
+func (w *world) finishOp(x *txn) {
 	if x.next++; x.next == len(x.ops) {
 		w.serial = append(w.serial, x)
 	}
@@ -235,13 +276,14 @@ func (w *world) drain() {
 				}
 				w.abort(x)
 			case MayVote:
-				x.voted[n], x.after = true, append(x.after, e.After...)
+				x.voted[n], x.after, x.record[n] = true, append(x.after, e.After...), new(e)
 				if d := depth(t.owners[x.id]); d > w.config.MaxDepth || d > 0 && w.config.Mode == Hold {
 					w.Errorf("%d votes at depth %d", x.id, d)
 				}
 			case Apply:
+				x.record[n] = nil
 				for _, write := range e.Writes {
-					w.data[n][write.Key] = string(write.Value)
+					put(w.data[n], write)
 				}
 			case Contradicted:
 				w.Errorf("%d is contradicted", x.id)
@@ -264,17 +306,24 @@ func (w *world) verify() {
 	data := [2]map[string]string{{}, {}}
 	for _, x := range w.serial {
 		for _, o := range x.ops {
-			if x.committed && o.read != data[o.table][o.key] {
-				w.Errorf("%d read %+v, want %q", x.id, o, data[o.table][o.key])
+			want := data[o.table][o.key]
+			if o.scan != nil {
+				want = fmt.Sprint(o.scan.of(data[o.table], o.scan.span, nil))
+			}
+			if x.committed && o.read != want {
+				w.Errorf("%d read %+v, want %q", x.id, o, want)
 			}
 			if x.committed && o.write {
-				data[o.table][o.key] = strconv.Itoa(x.id)
+				put(data[o.table], Write{o.key, x.value(&o)})
 			}
 		}
 	}
 	for n, t := range w.tables {
 		if !maps.Equal(data[n], w.data[n]) || len(t.locks) > 0 {
 			w.Errorf("table %d ends with %v and %d locks, want %v and none", n, w.data[n], len(t.locks), data[n])
+		}
+		if len(t.scanners)+len(t.index.fresh) > 0 || t.index.sorted != nil && t.index.sorted.Len() > 0 {
+			w.Errorf("table %d ends with scanners, or with locks in its index", n)
 		}
 	}
 }

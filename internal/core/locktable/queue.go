@@ -10,14 +10,27 @@ func (t *Table[ID]) Acquire(id ID, key string, exclusive bool) (granted bool, er
 	if o == nil || o.state != working || o.wait != nil {
 		return false, ErrState
 	}
-	had := t.locks[key].heldBy(o)
+	if exclusive && len(t.scanners) > 0 {
+		t.imply(key)
+	}
+	l := t.locks[key]
+	had := l.heldBy(o)
+	if (had == nil || had.implied) && !t.fits(o, len(key)+LockSize) {
+		return false, ErrTooLarge
+	}
+	if had != nil && had.implied {
+		had.implied = false
+		o.size += len(key) + LockSize
+	}
 	if had != nil && (had.exclusive || !exclusive) {
 		return true, nil
 	}
-	if had == nil && !t.fits(o, len(key)+LockSize) {
-		return false, ErrTooLarge
+	if l == nil {
+		l = t.newLock(key)
 	}
-	l := t.lockFor(key)
+	if exclusive {
+		t.index.add(l)
+	}
 	r := &hold[ID]{owner: o, lock: l, exclusive: exclusive}
 	place, _ := slices.BinarySearchFunc(l.queue, o.txn, func(w *hold[ID], txn Txn) int { return w.owner.txn.compare(txn) })
 	if r.meetsSibling(place) {
@@ -143,6 +156,7 @@ func (t *Table[ID]) settle(l *lock[ID]) {
 		}
 	} else if len(l.holders) == 0 && len(l.chain) == 0 {
 		delete(t.locks, l.key)
+		t.index.remove(l)
 	}
 }
 

@@ -1,6 +1,7 @@
 package locktable
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -24,6 +25,7 @@ var modes = map[string]Mode{"off": Off, "hold": Hold, "chain": Chain, "eager": E
 //	share, lock OWNER KEY
 //	read OWNER KEY
 //	put OWNER KEY VALUE    lock, which must be granted at once, and write
+//	scan OWNER FROM TO  lock a range as far as its first busy key, and keep that part
 //	recover OWNER ORDER KEY=VALUE...
 //	beware, cancel, wound, prepare, lend, commit, abort OWNER
 //	early OWNER         ask whether it may vote early
@@ -95,6 +97,15 @@ func (s *script) run(words []string) (out []string) {
 			out = append(out, string(value))
 		} else if err == nil {
 			out = append(out, "the committed value")
+		}
+	case "scan":
+		var next Stretch
+		if err = s.BeginScan(args[0], Span{From: args[1], To: args[2]}, false, false); err == nil {
+			next, err = s.NextStretch(args[0])
+			err = errors.Join(err, s.EndScan(args[0], next.Quiet))
+		}
+		if next.More {
+			out = append(out, next.Busy+" is busy")
 		}
 	case "recover":
 		err = s.Recover(args[0], uint64(number(args[1])), mapped(args[2:], func(pair string) Write {

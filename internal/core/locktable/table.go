@@ -11,6 +11,9 @@ type Table[ID comparable] struct {
 	order  uint64 // the last one given out or recovered
 	walks  uint64 // numbers the walks that measure depth
 
+	index    index[ID]    // has every busy lock
+	scanners []*owner[ID] // the owners whose ranges are not nil
+
 	// A call notes here whom it may have unblocked, and ends with run, so that
 	// no list changes while it is being gone through.
 	ready []*owner[ID]
@@ -36,6 +39,7 @@ type owner[ID comparable] struct {
 	txn Txn
 	standing
 	holds     []*hold[ID]
+	ranges    *ranges   // nil until it scans, and once it has lent or freed its locks
 	wait      *hold[ID] // its entry in a queue
 	lenders   []*owner[ID]
 	borrowers []*owner[ID]
@@ -61,6 +65,8 @@ type standing struct {
 
 func (o *owner[ID]) lending() bool { return o.lent && !o.doomed && !o.recovered }
 
+func (o *owner[ID]) hasLocks() bool { return len(o.holds) > 0 || o.ranges != nil }
+
 func (o *owner[ID]) older(than *owner[ID]) bool { return o.txn.compare(than.txn) < 0 }
 
 func (o *owner[ID]) writes() []Write {
@@ -82,6 +88,7 @@ type lock[ID comparable] struct {
 	chain   []*hold[ID] // oldest write first
 	queue   []*hold[ID] // oldest transaction first
 	dirty   bool
+	slot    int32 // its place in the index
 }
 
 // newest returns the last write in the chain, or nil.
@@ -109,6 +116,7 @@ type hold[ID comparable] struct {
 	owner     *owner[ID]
 	lock      *lock[ID]
 	exclusive bool
+	implied   bool // by a range: its owner has not asked for it, and is not charged for it
 	wrote     bool
 	value     []byte
 }
@@ -219,11 +227,15 @@ func (t *Table[ID]) fits(o *owner[ID], growth int) bool {
 }
 
 func (t *Table[ID]) lockFor(key string) *lock[ID] {
-	l := t.locks[key]
-	if l == nil {
-		l = &lock[ID]{key: key}
-		t.locks[key] = l
+	if l := t.locks[key]; l != nil {
+		return l
 	}
+	return t.newLock(key)
+}
+
+func (t *Table[ID]) newLock(key string) *lock[ID] {
+	l := &lock[ID]{key: key}
+	t.locks[key] = l
 	return l
 }
 

@@ -95,14 +95,23 @@ func TestDamageUnderAnOpenStoreStopsIt(t *testing.T) {
 		"key lowers": {"key-050", "aey-050"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f, _ := sample(t)
-			file, err := os.OpenFile(f.path, os.O_WRONLY, 0)
-			check(t, err)
-			_, err = file.WriteAt(bytes.ReplaceAll(f.bytes(), []byte(c.text), []byte(c.becomes)), 0)
-			check(t, errors.Join(err, file.Close()))
-			_, err = f.begin("reader").Get(t.Context(), "key-050", locks.Shared)
-			wantErr(t, err, boltfile.ErrDamaged)
-			wantErr(t, f.Err(), boltfile.ErrDamaged)
+			for _, r := range []*locks.Range{
+				nil, {From: "key-050", Limit: 1}, {From: "key-040", To: "key-051"},
+				{To: "key-051", Reverse: true, Limit: 1}, {From: "key-050", Reverse: true},
+			} {
+				f, _ := sample(t)
+				file, err := os.OpenFile(f.path, os.O_WRONLY, 0)
+				check(t, err)
+				_, err = file.WriteAt(bytes.ReplaceAll(f.bytes(), []byte(c.text), []byte(c.becomes)), 0)
+				check(t, errors.Join(err, file.Close()))
+				if r == nil {
+					_, err = f.begin("reader").Get(t.Context(), "key-050", locks.Shared)
+				} else {
+					_, err = f.begin("reader").Range(t.Context(), *r)
+				}
+				wantErr(t, err, boltfile.ErrDamaged)
+				wantErr(t, f.Err(), boltfile.ErrDamaged)
+			}
 		})
 	}
 }

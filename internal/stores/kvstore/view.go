@@ -9,6 +9,8 @@ import (
 	"github.com/optcommit/optcommit/internal/base/boltfile"
 )
 
+var errOutOfOrder = fmt.Errorf("%w: keys are out of order", boltfile.ErrDamaged)
+
 // view is a read transaction that checks what it reads.
 type view struct{ tx *bbolt.Tx }
 
@@ -64,7 +66,7 @@ func (v view) get(bucket []byte, key string) (value []byte, found bool, err erro
 
 func checkNeighbour(key, sealed []byte, inOrder bool) error {
 	if !inOrder {
-		return fmt.Errorf("%w: keys are out of order", boltfile.ErrDamaged)
+		return errOutOfOrder
 	}
 	_, err := boltfile.Unseal(key, sealed)
 	return err
