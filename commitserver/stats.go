@@ -35,6 +35,10 @@ type Stats struct {
 	// The transactions that are now undecided; committed and not yet applied
 	// everywhere; awaiting an operator; and remembered.
 	Open, Owed, InDoubt, Retained int
+
+	// Refused counts the connections that this member has refused or ended, with an
+	// entry for every reason, such as "revoked".
+	Refused map[string]uint64
 }
 
 // Stats takes constant time.
@@ -49,6 +53,7 @@ func (s *Server) Stats() Stats {
 		Decisions: member.Histogram(t.decisions.Read()), Timings: s.member.Timings(),
 		Open: state.Open, Owed: state.Owed, InDoubt: state.InDoubt, Retained: state.Retained,
 	}
+	stats.Refused = s.member.Refused()
 	for reason, n := range t.aborts {
 		if _, known := wire.Reason_name[int32(reason)]; known && reason != 0 || n > 0 {
 			stats.Aborts[txn.ReasonName(txn.Reason(reason))] = n

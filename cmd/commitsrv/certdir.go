@@ -66,7 +66,7 @@ func reissue(authority *certs.Authority, dir string, life time.Duration) (*certs
 	if err != nil {
 		return nil, err
 	}
-	old := chain[max(0, slices.IndexFunc(chain, func(c *x509.Certificate) bool { return !c.IsCA }))]
+	old := leafOf(chain)
 	claims, err := certs.ClaimsOf(old)
 	if err != nil {
 		return nil, err
@@ -82,6 +82,11 @@ func reissue(authority *certs.Authority, dir string, life time.Duration) (*certs
 	}
 	return nil, errors.New("its ca.crt does not list the authority in --dir, " +
 		"so the cluster would refuse the new certificate")
+}
+
+// leafOf returns the holder's own certificate.
+func leafOf(chain []*x509.Certificate) *x509.Certificate {
+	return chain[max(0, slices.IndexFunc(chain, func(c *x509.Certificate) bool { return !c.IsCA }))]
 }
 
 // lifetime returns the time for which a certificate was issued. Package certs dates

@@ -13,6 +13,7 @@ import (
 
 	"github.com/optcommit/optcommit/certs"
 	"github.com/optcommit/optcommit/internal/base/names"
+	"github.com/optcommit/optcommit/internal/transport"
 )
 
 // certsCmd is any one of the commands under certs.
@@ -54,8 +55,8 @@ func certsCommand() *cobra.Command {
 		cmd.Flags().StringVar((*string)(&c.dir), "dir", "certs",
 			"the directory `DIR`, which holds the authority and what it issues")
 	}
-	return commandGroup("certs", "Make, renew and check certificates", ca, member, participant, admin, renew, show,
-		c.initCommand())
+	return commandGroup("certs", "Make, renew, check and revoke certificates", ca, member, participant, admin, renew,
+		show, c.initCommand(), revokeCommand(), revokedCommand())
 }
 
 func (c *certsCmd) makeAuthority() error {
@@ -172,5 +173,6 @@ func (c *certsCmd) describe(identity *certs.Identity, dir string) {
 	if holder == "" {
 		holder = "with no names"
 	}
-	fmt.Fprintf(c.out, "%s: %s %s, good until %s\n", dir, claims.Role, holder, claims.NotAfter.UTC().Format(time.RFC3339))
+	fmt.Fprintf(c.out, "%s: %s %s, good until %s, key %s\n", dir, claims.Role, holder,
+		claims.NotAfter.UTC().Format(time.RFC3339), transport.KeyOf(identity.TLSConfig().Certificates[0].Leaf))
 }

@@ -18,8 +18,8 @@ const (
 // topic makes two lines repeats of each other. It holds the fields in which this
 // program and Raft name a party, so that one dead peer does not hide another.
 type topic struct {
-	Level, Message, Member, Peer, Target string
-	Server                               string `json:"server-id"`
+	Level, Message, Member, Peer, Target, Reason string
+	Server                                       string `json:"server-id"`
 }
 
 type allowance struct {

@@ -95,6 +95,9 @@ func (s surface) addReports(t *testing.T) {
 		for _, command := range []string{"version", "status", "member list", "participant list", "txn list"} {
 			report(command, "")
 		}
+		report("client list", "")
+		report("certs revoke", "--yes "+strings.Repeat("ab", 32))
+		report("certs revoked", "")
 		report("txn show", stuck.ID().String())
 		report("txn abort", stuck.ID().String())
 		report("leader transfer", "m1")

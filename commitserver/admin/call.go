@@ -119,7 +119,7 @@ func exchange(ctx context.Context, conn *transport.Conn, request []byte) (*wire.
 	defer conn.Close(nil)
 	key := make([]byte, wire.SenderKeySize)
 	_, _ = rand.Read(key) // never fails
-	stream, _, err := conn.Open(ctx, &wire.Hello{Purpose: wire.Purpose_PURPOSE_SEND, SenderKey: key})
+	stream, _, err := conn.Open(ctx, &wire.Hello{Purpose: wire.Purpose_PURPOSE_SEND, SenderKey: key, Speaks: wire.Newest})
 	if err != nil {
 		return nil, err
 	}

@@ -6,6 +6,7 @@ package transport
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"net"
 	"sync"
 	"time"
@@ -42,8 +43,12 @@ type Endpoint struct {
 	names    *names
 	now      func() time.Time
 
-	mu    sync.Mutex
-	conns map[*quic.Conn]struct{}
+	// Refused, if set before Listen, is told of each caller that Accept does not return.
+	Refused func(from net.Addr, claims certs.Claims, why error)
+
+	mu      sync.Mutex
+	conns   map[*Conn]struct{} // open, and none with a revoked key
+	revoked map[Key]bool       // only grows
 }
 
 // NewEndpoint takes over conn. A listener passes a resetKey of 32 bytes that
@@ -52,7 +57,7 @@ type Endpoint struct {
 // A socket of a simulated network can stand for its whole machine: if conn has
 // the method Now, or LookupNetIP as net.Resolver has it, the endpoint uses that.
 func NewEndpoint(conn net.PacketConn, id *certs.Identity, resetKey []byte) *Endpoint {
-	e := &Endpoint{quic: &quic.Transport{Conn: conn}, identity: id, conns: map[*quic.Conn]struct{}{}}
+	e := &Endpoint{quic: &quic.Transport{Conn: conn}, identity: id, conns: map[*Conn]struct{}{}, revoked: map[Key]bool{}}
 	e.names = &names{resolver: net.DefaultResolver, local: conn.LocalAddr(), all: map[string]*name{}}
 	e.names.ctx, e.names.stop = context.WithCancel(context.Background())
 	if r, ok := conn.(resolver); ok {
@@ -81,50 +86,82 @@ func (e *Endpoint) tlsConfig() *tls.Config {
 func (e *Endpoint) Listen() (err error) {
 	c := e.tlsConfig()
 	c.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { return e.tlsConfig(), nil }
+	e.quic.ConnContext = e.watchHandshake
 	e.listener, err = e.quic.Listen(c, quicConfig())
 	return err
 }
 
-// Accept returns the next connection whose certificate has a role.
+// watchHandshake reports a failure of TLS, which the listener keeps to itself.
+func (e *Endpoint) watchHandshake(ctx context.Context, caller *quic.ClientInfo) (context.Context, error) {
+	context.AfterFunc(ctx, func() {
+		if t, ok := errors.AsType[*quic.TransportError](context.Cause(ctx)); ok && t.ErrorCode.IsCryptoError() {
+			e.refused(caller.RemoteAddr, certs.Claims{}, t)
+		}
+	})
+	return ctx, nil
+}
+
+func (e *Endpoint) refused(from net.Addr, claims certs.Claims, why error) {
+	if e.Refused != nil {
+		e.Refused(from, claims, why)
+	}
+}
+
+// Accept returns the next connection whose certificate has a role, and is not revoked.
 func (e *Endpoint) Accept(ctx context.Context) (*Conn, error) {
 	for {
 		q, err := e.listener.Accept(ctx)
 		if err != nil {
 			return nil, err
 		}
-		if c, err := e.adopt(q); err == nil {
+		c, err := e.adopt(q)
+		if err == nil {
 			return c, nil
 		}
+		e.refused(c.RemoteAddr(), c.Claims, err)
 	}
 }
 
+// adopt checks the peer of every connection, in either direction. With an error, the
+// connection that it returns is closed.
 func (e *Endpoint) adopt(q *quic.Conn) (*Conn, error) {
-	c := &Conn{quic: q}
+	leaf := q.ConnectionState().TLS.PeerCertificates[0]
+	c := &Conn{quic: q, Key: KeyOf(leaf), Issuer: leaf.Issuer.String()}
 	var err error
-	if c.Claims, err = certs.ClaimsOf(q.ConnectionState().TLS.PeerCertificates[0]); err != nil {
+	if c.Claims, err = certs.ClaimsOf(leaf); err != nil {
 		err = Refuse(wire.Code_CODE_FORBIDDEN, "%v", err)
-		c.Close(err)
-		return nil, err
+	} else {
+		err = e.track(c)
 	}
+	if err != nil {
+		c.Close(err)
+	}
+	return c, err
+}
+
+func (e *Endpoint) track(c *Conn) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.conns[q] = struct{}{}
-	context.AfterFunc(q.Context(), func() {
+	if e.revoked[c.Key] {
+		return revokedError{c.Key}
+	}
+	e.conns[c] = struct{}{}
+	context.AfterFunc(c.quic.Context(), func() {
 		e.mu.Lock()
 		defer e.mu.Unlock()
-		delete(e.conns, q)
+		delete(e.conns, c)
 	})
-	return c, nil
+	return nil
 }
 
 // Close tells every peer, and closes the socket.
 func (e *Endpoint) Close() {
 	e.mu.Lock()
 	conns := e.conns
-	e.conns = map[*quic.Conn]struct{}{}
+	e.conns = map[*Conn]struct{}{}
 	e.mu.Unlock()
-	for q := range conns {
-		_ = q.CloseWithError(0, "closing")
+	for c := range conns {
+		c.Close(nil)
 	}
 	_ = e.quic.Close()
 	_ = e.quic.Conn.Close()

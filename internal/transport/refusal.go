@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"crypto/x509"
 	"errors"
 	"fmt"
 
@@ -62,4 +63,49 @@ func explain(err error) error {
 			"certificate not accepted (check the authority, and both machines' clocks): %v", t)
 	}
 	return err
+}
+
+// certificateRequired is a TLS alert. A caller shows no certificate if its own is from
+// none of the authorities that the member names.
+const certificateRequired quic.TransportErrorCode = 0x100 + 116
+
+// Reasons lists what [Reason] can return.
+func Reasons() []string {
+	return []string{
+		"revoked", "expired", "unknown_authority", "handshake",
+		"forbidden", "version", "other_cluster", "other_member", "limit", "malformed",
+	}
+}
+
+// Reason returns a short label for why a caller was refused.
+func Reason(err error) string {
+	if _, ok := errors.AsType[revokedError](err); ok {
+		return "revoked"
+	} else if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+		return "unknown_authority"
+	} else if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason == x509.Expired {
+		return "expired"
+	} else if t, ok := errors.AsType[*quic.TransportError](err); ok && t.ErrorCode == certificateRequired {
+		return "unknown_authority"
+	} else if ok {
+		return "handshake"
+	}
+	r, ok := errors.AsType[*Refusal](err)
+	if !ok {
+		return "malformed"
+	}
+	switch r.Code {
+	case wire.Code_CODE_FORBIDDEN:
+		return "forbidden"
+	case wire.Code_CODE_VERSION:
+		return "version"
+	case wire.Code_CODE_OTHER_GROUP:
+		return "other_cluster"
+	case wire.Code_CODE_OTHER_MEMBER:
+		return "other_member"
+	case wire.Code_CODE_LIMIT:
+		return "limit"
+	default:
+		return "malformed"
+	}
 }

@@ -17,7 +17,9 @@ const maxHello = 16 << 10
 
 // Conn is an authenticated connection.
 type Conn struct {
-	Claims certs.Claims // the peer's
+	Claims certs.Claims // the peer's, as are the next two
+	Key    Key
+	Issuer string
 	quic   *quic.Conn
 }
 
@@ -50,7 +52,7 @@ func (c *Conn) Open(ctx context.Context, hello *wire.Hello) (*Stream, *wire.Welc
 	}
 	s := &Stream{Stream: q, conn: c.quic}
 	defer context.AfterFunc(ctx, func() { _ = s.Close() })()
-	hello.Version = wire.Version
+	hello.Version, hello.Release = wire.Version, release()
 	welcome := new(wire.Welcome)
 	if err = s.WriteFrame(hello); err == nil {
 		err = explain(s.readGreeting(welcome))

@@ -31,9 +31,11 @@ const (
 	Action_ACTION_UNSPECIFIED Action = 0
 	// Any member answers these.
 	Action_ACTION_STATUS            Action = 1
-	Action_ACTION_LIST_TXNS         Action = 2 // min_age, state, name, limit
-	Action_ACTION_SHOW_TXN          Action = 3 // txn
-	Action_ACTION_LIST_PARTICIPANTS Action = 4 // skip
+	Action_ACTION_LIST_TXNS         Action = 2  // min_age, state, name, limit
+	Action_ACTION_SHOW_TXN          Action = 3  // txn
+	Action_ACTION_LIST_PARTICIPANTS Action = 4  // skip
+	Action_ACTION_LIST_CALLERS      Action = 11 // after
+	Action_ACTION_LIST_REVOKED      Action = 12 // skip
 	// Only a leader carries these out.
 	Action_ACTION_ADD_MEMBER    Action = 5  // name, address
 	Action_ACTION_REMOVE_MEMBER Action = 6  // name
@@ -41,6 +43,7 @@ const (
 	Action_ACTION_ABORT         Action = 8  // txn
 	Action_ACTION_SETTLE        Action = 9  // txn, commit
 	Action_ACTION_RETIRE        Action = 10 // name, store
+	Action_ACTION_REVOKE        Action = 13 // key, name
 )
 
 // Enum value maps for Action.
@@ -51,12 +54,15 @@ var (
 		2:  "ACTION_LIST_TXNS",
 		3:  "ACTION_SHOW_TXN",
 		4:  "ACTION_LIST_PARTICIPANTS",
+		11: "ACTION_LIST_CALLERS",
+		12: "ACTION_LIST_REVOKED",
 		5:  "ACTION_ADD_MEMBER",
 		6:  "ACTION_REMOVE_MEMBER",
 		7:  "ACTION_TRANSFER",
 		8:  "ACTION_ABORT",
 		9:  "ACTION_SETTLE",
 		10: "ACTION_RETIRE",
+		13: "ACTION_REVOKE",
 	}
 	Action_value = map[string]int32{
 		"ACTION_UNSPECIFIED":       0,
@@ -64,12 +70,15 @@ var (
 		"ACTION_LIST_TXNS":         2,
 		"ACTION_SHOW_TXN":          3,
 		"ACTION_LIST_PARTICIPANTS": 4,
+		"ACTION_LIST_CALLERS":      11,
+		"ACTION_LIST_REVOKED":      12,
 		"ACTION_ADD_MEMBER":        5,
 		"ACTION_REMOVE_MEMBER":     6,
 		"ACTION_TRANSFER":          7,
 		"ACTION_ABORT":             8,
 		"ACTION_SETTLE":            9,
 		"ACTION_RETIRE":            10,
+		"ACTION_REVOKE":            13,
 	}
 )
 
@@ -161,6 +170,8 @@ type AdminRequest struct {
 	State         string                 `protobuf:"bytes,8,opt,name=state,proto3" json:"state,omitempty"`
 	Limit         uint32                 `protobuf:"varint,9,opt,name=limit,proto3" json:"limit,omitempty"`
 	Skip          uint32                 `protobuf:"varint,10,opt,name=skip,proto3" json:"skip,omitempty"`
+	Key           string                 `protobuf:"bytes,11,opt,name=key,proto3" json:"key,omitempty"`
+	After         string                 `protobuf:"bytes,12,opt,name=after,proto3" json:"after,omitempty"` // the key and the address of the last caller received, joined
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -265,6 +276,20 @@ func (x *AdminRequest) GetSkip() uint32 {
 	return 0
 }
 
+func (x *AdminRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *AdminRequest) GetAfter() string {
+	if x != nil {
+		return x.After
+	}
+	return ""
+}
+
 type AdminReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Failure       Failure                `protobuf:"varint,1,opt,name=failure,proto3,enum=optcommit.v1.Failure" json:"failure,omitempty"`
@@ -274,6 +299,8 @@ type AdminReply struct {
 	Participants  []*ParticipantReport   `protobuf:"bytes,5,rep,name=participants,proto3" json:"participants,omitempty"`
 	Total         uint32                 `protobuf:"varint,6,opt,name=total,proto3" json:"total,omitempty"`                            // of the list, which may have been cut short
 	Action        Action                 `protobuf:"varint,7,opt,name=action,proto3,enum=optcommit.v1.Action" json:"action,omitempty"` // the request's
+	Callers       []*CallerReport        `protobuf:"bytes,8,rep,name=callers,proto3" json:"callers,omitempty"`
+	Revoked       []*RevocationReport    `protobuf:"bytes,9,rep,name=revoked,proto3" json:"revoked,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -355,6 +382,20 @@ func (x *AdminReply) GetAction() Action {
 		return x.Action
 	}
 	return Action_ACTION_UNSPECIFIED
+}
+
+func (x *AdminReply) GetCallers() []*CallerReport {
+	if x != nil {
+		return x.Callers
+	}
+	return nil
+}
+
+func (x *AdminReply) GetRevoked() []*RevocationReport {
+	if x != nil {
+		return x.Revoked
+	}
+	return nil
 }
 
 // The reports mirror the types of package admin, which explains the fields.
@@ -922,11 +963,163 @@ func (x *ParticipantReport) GetPrepared() uint32 {
 	return 0
 }
 
+type CallerReport struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Role          string                 `protobuf:"bytes,1,opt,name=role,proto3" json:"role,omitempty"`
+	Names         []string               `protobuf:"bytes,2,rep,name=names,proto3" json:"names,omitempty"`
+	Key           string                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	Issuer        string                 `protobuf:"bytes,4,opt,name=issuer,proto3" json:"issuer,omitempty"`
+	Expires       int64                  `protobuf:"varint,5,opt,name=expires,proto3" json:"expires,omitempty"` // Unix seconds
+	Address       string                 `protobuf:"bytes,6,opt,name=address,proto3" json:"address,omitempty"`
+	Version       uint32                 `protobuf:"varint,7,opt,name=version,proto3" json:"version,omitempty"`
+	Release       string                 `protobuf:"bytes,8,opt,name=release,proto3" json:"release,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CallerReport) Reset() {
+	*x = CallerReport{}
+	mi := &file_admin_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CallerReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CallerReport) ProtoMessage() {}
+
+func (x *CallerReport) ProtoReflect() protoreflect.Message {
+	mi := &file_admin_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CallerReport.ProtoReflect.Descriptor instead.
+func (*CallerReport) Descriptor() ([]byte, []int) {
+	return file_admin_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *CallerReport) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
+}
+
+func (x *CallerReport) GetNames() []string {
+	if x != nil {
+		return x.Names
+	}
+	return nil
+}
+
+func (x *CallerReport) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *CallerReport) GetIssuer() string {
+	if x != nil {
+		return x.Issuer
+	}
+	return ""
+}
+
+func (x *CallerReport) GetExpires() int64 {
+	if x != nil {
+		return x.Expires
+	}
+	return 0
+}
+
+func (x *CallerReport) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *CallerReport) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *CallerReport) GetRelease() string {
+	if x != nil {
+		return x.Release
+	}
+	return ""
+}
+
+type RevocationReport struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Holder        string                 `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RevocationReport) Reset() {
+	*x = RevocationReport{}
+	mi := &file_admin_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RevocationReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RevocationReport) ProtoMessage() {}
+
+func (x *RevocationReport) ProtoReflect() protoreflect.Message {
+	mi := &file_admin_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RevocationReport.ProtoReflect.Descriptor instead.
+func (*RevocationReport) Descriptor() ([]byte, []int) {
+	return file_admin_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *RevocationReport) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *RevocationReport) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
 var File_admin_proto protoreflect.FileDescriptor
 
 const file_admin_proto_rawDesc = "" +
 	"\n" +
-	"\vadmin.proto\x12\foptcommit.v1\"\x83\x02\n" +
+	"\vadmin.proto\x12\foptcommit.v1\"\xab\x02\n" +
 	"\fAdminRequest\x12,\n" +
 	"\x06action\x18\x01 \x01(\x0e2\x14.optcommit.v1.ActionR\x06action\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
@@ -938,7 +1131,9 @@ const file_admin_proto_rawDesc = "" +
 	"\x05state\x18\b \x01(\tR\x05state\x12\x14\n" +
 	"\x05limit\x18\t \x01(\rR\x05limit\x12\x12\n" +
 	"\x04skip\x18\n" +
-	" \x01(\rR\x04skip\"\xbf\x02\n" +
+	" \x01(\rR\x04skip\x12\x10\n" +
+	"\x03key\x18\v \x01(\tR\x03key\x12\x14\n" +
+	"\x05after\x18\f \x01(\tR\x05after\"\xaf\x03\n" +
 	"\n" +
 	"AdminReply\x12/\n" +
 	"\afailure\x18\x01 \x01(\x0e2\x15.optcommit.v1.FailureR\afailure\x12\x16\n" +
@@ -947,7 +1142,9 @@ const file_admin_proto_rawDesc = "" +
 	"\x04txns\x18\x04 \x03(\v2\x17.optcommit.v1.TxnReportR\x04txns\x12C\n" +
 	"\fparticipants\x18\x05 \x03(\v2\x1f.optcommit.v1.ParticipantReportR\fparticipants\x12\x14\n" +
 	"\x05total\x18\x06 \x01(\rR\x05total\x12,\n" +
-	"\x06action\x18\a \x01(\x0e2\x14.optcommit.v1.ActionR\x06action\"\xed\x03\n" +
+	"\x06action\x18\a \x01(\x0e2\x14.optcommit.v1.ActionR\x06action\x124\n" +
+	"\acallers\x18\b \x03(\v2\x1a.optcommit.v1.CallerReportR\acallers\x128\n" +
+	"\arevoked\x18\t \x03(\v2\x1e.optcommit.v1.RevocationReportR\arevoked\"\xed\x03\n" +
 	"\fStatusReport\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x16\n" +
 	"\x06member\x18\x02 \x01(\tR\x06member\x12\x18\n" +
@@ -1005,20 +1202,35 @@ const file_admin_proto_rawDesc = "" +
 	"\x05votes\x18\x05 \x01(\rR\x05votes\x12\x12\n" +
 	"\x04acks\x18\x06 \x01(\rR\x04acks\x12\x1a\n" +
 	"\bprepared\x18\a \x01(\rR\bpreparedB\t\n" +
-	"\a_silent*\xfa\x01\n" +
+	"\a_silent\"\xca\x01\n" +
+	"\fCallerReport\x12\x12\n" +
+	"\x04role\x18\x01 \x01(\tR\x04role\x12\x14\n" +
+	"\x05names\x18\x02 \x03(\tR\x05names\x12\x10\n" +
+	"\x03key\x18\x03 \x01(\tR\x03key\x12\x16\n" +
+	"\x06issuer\x18\x04 \x01(\tR\x06issuer\x12\x18\n" +
+	"\aexpires\x18\x05 \x01(\x03R\aexpires\x12\x18\n" +
+	"\aaddress\x18\x06 \x01(\tR\aaddress\x12\x18\n" +
+	"\aversion\x18\a \x01(\rR\aversion\x12\x18\n" +
+	"\arelease\x18\b \x01(\tR\arelease\"<\n" +
+	"\x10RevocationReport\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x16\n" +
+	"\x06holder\x18\x02 \x01(\tR\x06holder*\xbf\x02\n" +
 	"\x06Action\x12\x16\n" +
 	"\x12ACTION_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rACTION_STATUS\x10\x01\x12\x14\n" +
 	"\x10ACTION_LIST_TXNS\x10\x02\x12\x13\n" +
 	"\x0fACTION_SHOW_TXN\x10\x03\x12\x1c\n" +
-	"\x18ACTION_LIST_PARTICIPANTS\x10\x04\x12\x15\n" +
+	"\x18ACTION_LIST_PARTICIPANTS\x10\x04\x12\x17\n" +
+	"\x13ACTION_LIST_CALLERS\x10\v\x12\x17\n" +
+	"\x13ACTION_LIST_REVOKED\x10\f\x12\x15\n" +
 	"\x11ACTION_ADD_MEMBER\x10\x05\x12\x18\n" +
 	"\x14ACTION_REMOVE_MEMBER\x10\x06\x12\x13\n" +
 	"\x0fACTION_TRANSFER\x10\a\x12\x10\n" +
 	"\fACTION_ABORT\x10\b\x12\x11\n" +
 	"\rACTION_SETTLE\x10\t\x12\x11\n" +
 	"\rACTION_RETIRE\x10\n" +
-	"*H\n" +
+	"\x12\x11\n" +
+	"\rACTION_REVOKE\x10\r*H\n" +
 	"\aFailure\x12\x10\n" +
 	"\fFAILURE_NONE\x10\x00\x12\x13\n" +
 	"\x0fFAILURE_REFUSED\x10\x01\x12\x16\n" +
@@ -1037,7 +1249,7 @@ func file_admin_proto_rawDescGZIP() []byte {
 }
 
 var file_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_admin_proto_goTypes = []any{
 	(Action)(0),               // 0: optcommit.v1.Action
 	(Failure)(0),              // 1: optcommit.v1.Failure
@@ -1048,21 +1260,25 @@ var file_admin_proto_goTypes = []any{
 	(*TxnReport)(nil),         // 6: optcommit.v1.TxnReport
 	(*BranchReport)(nil),      // 7: optcommit.v1.BranchReport
 	(*ParticipantReport)(nil), // 8: optcommit.v1.ParticipantReport
+	(*CallerReport)(nil),      // 9: optcommit.v1.CallerReport
+	(*RevocationReport)(nil),  // 10: optcommit.v1.RevocationReport
 }
 var file_admin_proto_depIdxs = []int32{
-	0, // 0: optcommit.v1.AdminRequest.action:type_name -> optcommit.v1.Action
-	1, // 1: optcommit.v1.AdminReply.failure:type_name -> optcommit.v1.Failure
-	4, // 2: optcommit.v1.AdminReply.status:type_name -> optcommit.v1.StatusReport
-	6, // 3: optcommit.v1.AdminReply.txns:type_name -> optcommit.v1.TxnReport
-	8, // 4: optcommit.v1.AdminReply.participants:type_name -> optcommit.v1.ParticipantReport
-	0, // 5: optcommit.v1.AdminReply.action:type_name -> optcommit.v1.Action
-	5, // 6: optcommit.v1.StatusReport.members:type_name -> optcommit.v1.MemberReport
-	7, // 7: optcommit.v1.TxnReport.branches:type_name -> optcommit.v1.BranchReport
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	0,  // 0: optcommit.v1.AdminRequest.action:type_name -> optcommit.v1.Action
+	1,  // 1: optcommit.v1.AdminReply.failure:type_name -> optcommit.v1.Failure
+	4,  // 2: optcommit.v1.AdminReply.status:type_name -> optcommit.v1.StatusReport
+	6,  // 3: optcommit.v1.AdminReply.txns:type_name -> optcommit.v1.TxnReport
+	8,  // 4: optcommit.v1.AdminReply.participants:type_name -> optcommit.v1.ParticipantReport
+	0,  // 5: optcommit.v1.AdminReply.action:type_name -> optcommit.v1.Action
+	9,  // 6: optcommit.v1.AdminReply.callers:type_name -> optcommit.v1.CallerReport
+	10, // 7: optcommit.v1.AdminReply.revoked:type_name -> optcommit.v1.RevocationReport
+	5,  // 8: optcommit.v1.StatusReport.members:type_name -> optcommit.v1.MemberReport
+	7,  // 9: optcommit.v1.TxnReport.branches:type_name -> optcommit.v1.BranchReport
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_admin_proto_init() }
@@ -1078,7 +1294,7 @@ func file_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_admin_proto_rawDesc), len(file_admin_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   7,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -14,7 +14,7 @@ const (
 	// Version is that of the greeting, which every release can read.
 	Version = 1
 	// Newest is the version of the protocol and the log that this program speaks, with
-	// all before it. Version 2 adds early votes, and lists that a callee closes.
+	// all before it. Version 2 adds early votes, lists that a callee closes, and revocation.
 	Newest = 2
 	// MaxFrame bounds what a peer can make a reader allocate.
 	MaxFrame = 1 << 20

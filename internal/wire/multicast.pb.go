@@ -159,7 +159,8 @@ type Hello struct {
 	Advertised    string    `protobuf:"bytes,7,opt,name=advertised,proto3" json:"advertised,omitempty"` // PEER: the address that the caller advertises
 	Dialed        string    `protobuf:"bytes,8,opt,name=dialed,proto3" json:"dialed,omitempty"`         // PEER: the address that the caller used
 	Seen          *Sighting `protobuf:"bytes,9,opt,name=seen,proto3" json:"seen,omitempty"`             // PEER: the last that the caller heard from this member
-	Speaks        uint32    `protobuf:"varint,10,opt,name=speaks,proto3" json:"speaks,omitempty"`       // between members: the caller's newest version; 0 stands for 1
+	Speaks        uint32    `protobuf:"varint,10,opt,name=speaks,proto3" json:"speaks,omitempty"`       // the caller's newest version; 0 stands for 1
+	Release       string    `protobuf:"bytes,11,opt,name=release,proto3" json:"release,omitempty"`      // of the caller's library, for people
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -262,6 +263,13 @@ func (x *Hello) GetSpeaks() uint32 {
 		return x.Speaks
 	}
 	return 0
+}
+
+func (x *Hello) GetRelease() string {
+	if x != nil {
+		return x.Release
+	}
+	return ""
 }
 
 // Sighting is what a member once said of itself. Its disk had all of that, so
@@ -1063,6 +1071,7 @@ type Entry struct {
 	Gap           bool                   `protobuf:"varint,5,opt,name=gap,proto3" json:"gap,omitempty"`             // written by recovery: entries before it may be lost
 	Packed        []byte                 `protobuf:"bytes,6,opt,name=packed,proto3" json:"packed,omitempty"`        // in place of runs: an Entry of runs alone, as a Snappy block
 	Reign         uint32                 `protobuf:"varint,7,opt,name=reign,proto3" json:"reign,omitempty"`         // see History
+	Revoked       []*Revocation          `protobuf:"bytes,8,rep,name=revoked,proto3" json:"revoked,omitempty"`      // from version 2 on
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1146,6 +1155,119 @@ func (x *Entry) GetReign() uint32 {
 	return 0
 }
 
+func (x *Entry) GetRevoked() []*Revocation {
+	if x != nil {
+		return x.Revoked
+	}
+	return nil
+}
+
+// Revocation shuts out every certificate that has a key.
+type Revocation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`       // the SHA-256 of the certificate's SubjectPublicKeyInfo
+	Holder        string                 `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"` // for people
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revocation) Reset() {
+	*x = Revocation{}
+	mi := &file_multicast_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revocation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revocation) ProtoMessage() {}
+
+func (x *Revocation) ProtoReflect() protoreflect.Message {
+	mi := &file_multicast_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revocation.ProtoReflect.Descriptor instead.
+func (*Revocation) Descriptor() ([]byte, []int) {
+	return file_multicast_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Revocation) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Revocation) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+// Revocations is a member's record of the keys that it refuses from its start.
+type Revocations struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Version       uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	Revoked       []*Revocation          `protobuf:"bytes,2,rep,name=revoked,proto3" json:"revoked,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revocations) Reset() {
+	*x = Revocations{}
+	mi := &file_multicast_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revocations) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revocations) ProtoMessage() {}
+
+func (x *Revocations) ProtoReflect() protoreflect.Message {
+	mi := &file_multicast_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revocations.ProtoReflect.Descriptor instead.
+func (*Revocations) Descriptor() ([]byte, []int) {
+	return file_multicast_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Revocations) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Revocations) GetRevoked() []*Revocation {
+	if x != nil {
+		return x.Revoked
+	}
+	return nil
+}
+
 // SnapshotHead starts a snapshot. The application's state follows.
 type SnapshotHead struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1154,13 +1276,14 @@ type SnapshotHead struct {
 	Index         uint64                 `protobuf:"varint,3,opt,name=index,proto3" json:"index,omitempty"`
 	Senders       []*Progress            `protobuf:"bytes,4,rep,name=senders,proto3" json:"senders,omitempty"`
 	History       *History               `protobuf:"bytes,5,opt,name=history,proto3" json:"history,omitempty"`
+	Revoked       []*Revocation          `protobuf:"bytes,6,rep,name=revoked,proto3" json:"revoked,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SnapshotHead) Reset() {
 	*x = SnapshotHead{}
-	mi := &file_multicast_proto_msgTypes[13]
+	mi := &file_multicast_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1172,7 +1295,7 @@ func (x *SnapshotHead) String() string {
 func (*SnapshotHead) ProtoMessage() {}
 
 func (x *SnapshotHead) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[13]
+	mi := &file_multicast_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1185,7 +1308,7 @@ func (x *SnapshotHead) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotHead.ProtoReflect.Descriptor instead.
 func (*SnapshotHead) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{13}
+	return file_multicast_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *SnapshotHead) GetVersion() uint32 {
@@ -1223,6 +1346,13 @@ func (x *SnapshotHead) GetHistory() *History {
 	return nil
 }
 
+func (x *SnapshotHead) GetRevoked() []*Revocation {
+	if x != nil {
+		return x.Revoked
+	}
+	return nil
+}
+
 type Progress struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Sender        uint64                 `protobuf:"fixed64,1,opt,name=sender,proto3" json:"sender,omitempty"`
@@ -1234,7 +1364,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_multicast_proto_msgTypes[14]
+	mi := &file_multicast_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1246,7 +1376,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[14]
+	mi := &file_multicast_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1259,7 +1389,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{14}
+	return file_multicast_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Progress) GetSender() uint64 {
@@ -1297,7 +1427,7 @@ type Birth struct {
 
 func (x *Birth) Reset() {
 	*x = Birth{}
-	mi := &file_multicast_proto_msgTypes[15]
+	mi := &file_multicast_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1309,7 +1439,7 @@ func (x *Birth) String() string {
 func (*Birth) ProtoMessage() {}
 
 func (x *Birth) ProtoReflect() protoreflect.Message {
-	mi := &file_multicast_proto_msgTypes[15]
+	mi := &file_multicast_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1322,7 +1452,7 @@ func (x *Birth) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Birth.ProtoReflect.Descriptor instead.
 func (*Birth) Descriptor() ([]byte, []int) {
-	return file_multicast_proto_rawDescGZIP(), []int{15}
+	return file_multicast_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Birth) GetVersion() uint32 {
@@ -1364,7 +1494,7 @@ var File_multicast_proto protoreflect.FileDescriptor
 
 const file_multicast_proto_rawDesc = "" +
 	"\n" +
-	"\x0fmulticast.proto\x12\foptcommit.v1\"\xa7\x02\n" +
+	"\x0fmulticast.proto\x12\foptcommit.v1\"\xc1\x02\n" +
 	"\x05Hello\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12/\n" +
 	"\apurpose\x18\x02 \x01(\x0e2\x15.optcommit.v1.PurposeR\apurpose\x12\x14\n" +
@@ -1379,7 +1509,8 @@ const file_multicast_proto_rawDesc = "" +
 	"\x06dialed\x18\b \x01(\tR\x06dialed\x12*\n" +
 	"\x04seen\x18\t \x01(\v2\x16.optcommit.v1.SightingR\x04seen\x12\x16\n" +
 	"\x06speaks\x18\n" +
-	" \x01(\rR\x06speaks\"b\n" +
+	" \x01(\rR\x06speaks\x12\x18\n" +
+	"\arelease\x18\v \x01(\tR\arelease\"b\n" +
 	"\bSighting\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\tR\x06member\x12\x10\n" +
 	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x12\n" +
@@ -1441,7 +1572,7 @@ const file_multicast_proto_rawDesc = "" +
 	"\x04last\x18\x02 \x01(\x03R\x04last\"R\n" +
 	"\x06Roster\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12.\n" +
-	"\aservers\x18\x02 \x03(\v2\x14.optcommit.v1.ServerR\aservers\"\xbc\x01\n" +
+	"\aservers\x18\x02 \x03(\v2\x14.optcommit.v1.ServerR\aservers\"\xf0\x01\n" +
 	"\x05Entry\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x03R\x05stamp\x12%\n" +
@@ -1449,13 +1580,22 @@ const file_multicast_proto_rawDesc = "" +
 	"\tcommitted\x18\x04 \x01(\x04R\tcommitted\x12\x10\n" +
 	"\x03gap\x18\x05 \x01(\bR\x03gap\x12\x16\n" +
 	"\x06packed\x18\x06 \x01(\fR\x06packed\x12\x14\n" +
-	"\x05reign\x18\a \x01(\rR\x05reign\"\xb7\x01\n" +
+	"\x05reign\x18\a \x01(\rR\x05reign\x122\n" +
+	"\arevoked\x18\b \x03(\v2\x18.optcommit.v1.RevocationR\arevoked\"6\n" +
+	"\n" +
+	"Revocation\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x16\n" +
+	"\x06holder\x18\x02 \x01(\tR\x06holder\"[\n" +
+	"\vRevocations\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\rR\aversion\x122\n" +
+	"\arevoked\x18\x02 \x03(\v2\x18.optcommit.v1.RevocationR\arevoked\"\xeb\x01\n" +
 	"\fSnapshotHead\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x03R\x05stamp\x12\x14\n" +
 	"\x05index\x18\x03 \x01(\x04R\x05index\x120\n" +
 	"\asenders\x18\x04 \x03(\v2\x16.optcommit.v1.ProgressR\asenders\x12/\n" +
-	"\ahistory\x18\x05 \x01(\v2\x15.optcommit.v1.HistoryR\ahistory\"J\n" +
+	"\ahistory\x18\x05 \x01(\v2\x15.optcommit.v1.HistoryR\ahistory\x122\n" +
+	"\arevoked\x18\x06 \x03(\v2\x18.optcommit.v1.RevocationR\arevoked\"J\n" +
 	"\bProgress\x12\x16\n" +
 	"\x06sender\x18\x01 \x01(\x06R\x06sender\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12\x14\n" +
@@ -1496,7 +1636,7 @@ func file_multicast_proto_rawDescGZIP() []byte {
 }
 
 var file_multicast_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_multicast_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_multicast_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_multicast_proto_goTypes = []any{
 	(Purpose)(0),         // 0: optcommit.v1.Purpose
 	(Code)(0),            // 1: optcommit.v1.Code
@@ -1513,9 +1653,11 @@ var file_multicast_proto_goTypes = []any{
 	(*Reign)(nil),        // 12: optcommit.v1.Reign
 	(*Roster)(nil),       // 13: optcommit.v1.Roster
 	(*Entry)(nil),        // 14: optcommit.v1.Entry
-	(*SnapshotHead)(nil), // 15: optcommit.v1.SnapshotHead
-	(*Progress)(nil),     // 16: optcommit.v1.Progress
-	(*Birth)(nil),        // 17: optcommit.v1.Birth
+	(*Revocation)(nil),   // 15: optcommit.v1.Revocation
+	(*Revocations)(nil),  // 16: optcommit.v1.Revocations
+	(*SnapshotHead)(nil), // 17: optcommit.v1.SnapshotHead
+	(*Progress)(nil),     // 18: optcommit.v1.Progress
+	(*Birth)(nil),        // 19: optcommit.v1.Birth
 }
 var file_multicast_proto_depIdxs = []int32{
 	0,  // 0: optcommit.v1.Hello.purpose:type_name -> optcommit.v1.Purpose
@@ -1531,14 +1673,17 @@ var file_multicast_proto_depIdxs = []int32{
 	12, // 10: optcommit.v1.History.reigns:type_name -> optcommit.v1.Reign
 	6,  // 11: optcommit.v1.Roster.servers:type_name -> optcommit.v1.Server
 	7,  // 12: optcommit.v1.Entry.runs:type_name -> optcommit.v1.Run
-	16, // 13: optcommit.v1.SnapshotHead.senders:type_name -> optcommit.v1.Progress
-	11, // 14: optcommit.v1.SnapshotHead.history:type_name -> optcommit.v1.History
-	6,  // 15: optcommit.v1.Birth.founders:type_name -> optcommit.v1.Server
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	15, // 13: optcommit.v1.Entry.revoked:type_name -> optcommit.v1.Revocation
+	15, // 14: optcommit.v1.Revocations.revoked:type_name -> optcommit.v1.Revocation
+	18, // 15: optcommit.v1.SnapshotHead.senders:type_name -> optcommit.v1.Progress
+	11, // 16: optcommit.v1.SnapshotHead.history:type_name -> optcommit.v1.History
+	15, // 17: optcommit.v1.SnapshotHead.revoked:type_name -> optcommit.v1.Revocation
+	6,  // 18: optcommit.v1.Birth.founders:type_name -> optcommit.v1.Server
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_multicast_proto_init() }
@@ -1552,7 +1697,7 @@ func file_multicast_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_multicast_proto_rawDesc), len(file_multicast_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   16,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -30,6 +30,8 @@ type reign struct {
 	urgent bool        // the next entry is due now
 	queued wait.Signal // the queue is no longer empty, or has become urgent
 	stored wait.Signal
+
+	revoking []*wire.Revocation // for the next entry
 }
 
 func (r *reign) now() time.Duration {
@@ -69,6 +71,7 @@ func (r *reign) add(sender optdelivery.Sender, seq, floor uint64, stamp time.Dur
 // next packs the head of the queue. An entry with no runs only logs the time.
 func (r *reign) next(committed uint64) *wire.Entry {
 	entry := &wire.Entry{Version: r.version, Stamp: int64(r.now()), Committed: committed, Reign: uint32(r.id)}
+	entry.Revoked, r.revoking = r.revoking, nil
 	n := 0
 	for size := 0; n < len(r.queue) && size < wire.EntryBytes; n++ {
 		size += r.queue[n].SizeVT()

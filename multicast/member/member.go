@@ -48,6 +48,7 @@ type Member[M any] struct {
 	self     *self
 	endpoint *transport.Endpoint
 	sessions *sessions
+	callers  *callers
 	peers    *peers
 	moves    *moves
 	raftNet  *raftnet.Transport
@@ -100,6 +101,13 @@ func Start[M any](
 		return nil, err
 	}
 	m.endpoint = transport.NewEndpoint(m.config.PacketConn, m.config.Identity, m.self.record().ResetKey)
+	m.callers = newCallers(m.config.Logger)
+	m.endpoint.Refused = m.callers.refuse
+	saved, err := loadRevocations(m.store)
+	if err != nil {
+		return nil, err
+	}
+	m.endpoint.Revoke(saved.keys())
 	if err := m.endpoint.Listen(); err != nil {
 		return nil, err
 	}
@@ -121,7 +129,7 @@ func Start[M any](
 	}
 	for _, work := range []func(){
 		m.accept, m.enterGroup, m.stopIfSuperseded, m.logRemoval,
-		m.housekeep, m.compact, m.recordMoves, m.keepSightings,
+		m.housekeep, m.compact, m.recordMoves, m.keepSightings, func() { m.enforceRevocations(saved) },
 	} {
 		m.workers.Go(work)
 	}

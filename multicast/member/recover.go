@@ -189,6 +189,9 @@ func replayCommitted[M any](store *raftstore.Store, r *replica[M]) (last uint64,
 		}
 		queue = append(queue, unproven{l, entry})
 	}
+	for _, u := range queue { // an operator asked for these, so keeping them is never wrong
+		r.revoke(u.entry.Revoked)
+	}
 	return max(last, from), nil
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/optcommit/optcommit/internal/base/wait"
 	"github.com/optcommit/optcommit/internal/core/history"
 	"github.com/optcommit/optcommit/internal/wire"
 	"github.com/optcommit/optcommit/optdelivery"
@@ -38,6 +39,9 @@ type replica[M any] struct {
 	history        history.History // up to the last entry applied
 	historyVersion uint64          // grows, from 1, at each change but that of the last stamp
 
+	revoked     revocations
+	revokedMore wait.Signal
+
 	unsnapped struct{ entries, bytes uint64 }
 	batch     []optdelivery.Message[parcel[M]]
 }
@@ -45,12 +49,14 @@ type replica[M any] struct {
 func newReplica[M any](app Application[M], h optdelivery.Handler[parcel[M]]) *replica[M] {
 	r := &replica[M]{app: app, tracker: optdelivery.New(h), clock: time.Now, stampedAt: time.Now(), historyVersion: 1}
 	r.version.Store(1)
+	r.revokedMore = wait.NewSignal()
 	return r
 }
 
 func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 	before, size := r.stamp, 0
 	r.version.Store(max(r.version.Load(), entry.Version))
+	r.revoke(entry.Revoked)
 	for _, run := range entry.Runs {
 		sender := optdelivery.Sender(run.Sender)
 		r.stamp = max(r.stamp, time.Duration(run.Stamp))
@@ -101,6 +107,7 @@ func (r *replica[M]) apply(l *raft.Log, entry *wire.Entry) error {
 func (r *replica[M]) Snapshot() (raft.FSMSnapshot, error) {
 	head := &wire.SnapshotHead{
 		Version: r.version.Load(), Stamp: int64(r.stamp), Index: r.index, History: r.history.Encode(),
+		Revoked: r.revoked,
 	}
 	for _, p := range r.tracker.Snapshot() {
 		head.Senders = append(head.Senders, &wire.Progress{Sender: uint64(p.Sender), Seq: p.Seq, Stamp: int64(p.Stamp)})
@@ -132,6 +139,7 @@ func (r *replica[M]) Restore(source io.ReadCloser) error {
 	}
 	r.historyVersion++
 	r.version.Store(max(r.version.Load(), head.Version))
+	r.revoke(head.Revoked)
 	r.tracker.Restore(progress, r.stamp)
 	return nil
 }

@@ -24,7 +24,9 @@ func (m *Member[M]) accept() {
 			if conn.Claims.Role != certs.RoleMember {
 				defer m.clients.Add(-1)
 				if m.clients.Add(1) > maxConnections {
-					conn.Close(transport.Refuse(wire.Code_CODE_LIMIT, "the member has its limit of %d connections", maxConnections))
+					err := transport.Refuse(wire.Code_CODE_LIMIT, "the member has its limit of %d connections", maxConnections)
+					conn.Close(err)
+					m.callers.refuse(conn.RemoteAddr(), conn.Claims, err)
 					return
 				}
 			}
@@ -51,8 +53,7 @@ func (m *Member[M]) serve(conn *transport.Conn) {
 				err = m.runSession(conn, stream, hello)
 			}
 			if transport.Lasting(err) || errors.Is(err, wire.ErrMalformed) {
-				m.config.Logger.Warn().Stringer("from", conn.RemoteAddr()).Strs("names", conn.Claims.Names).Err(err).
-					Msg("caller refused")
+				m.callers.refuse(conn.RemoteAddr(), conn.Claims, err)
 			}
 		})
 	}
@@ -110,6 +111,7 @@ func (m *Member[M]) welcome(claims certs.Claims, h *wire.Hello) (*wire.Welcome, 
 func (m *Member[M]) runSession(conn *transport.Conn, stream *transport.Stream, hello *wire.Hello) (err error) {
 	s := &session{conn: conn, stream: stream, peer: hello.Purpose == wire.Purpose_PURPOSE_PEER, from: hello.From}
 	s.wake = wait.NewSignal()
+	defer m.callers.add(s, hello)()
 	// The caller's pings are behind a large frame, and it would take silence for death.
 	stream.Slow = func() { m.sessions.encourage(s) }
 	var client *Client

@@ -66,7 +66,7 @@ func (l *link) Spacing() time.Duration {
 }
 
 func (l *link) Hello() *wire.Hello {
-	return &wire.Hello{Purpose: wire.Purpose_PURPOSE_SEND, Group: l.s.Group(), SenderKey: l.s.key}
+	return &wire.Hello{Purpose: wire.Purpose_PURPOSE_SEND, Group: l.s.Group(), SenderKey: l.s.key, Speaks: wire.Newest}
 }
 
 func (l *link) Opened(_ *transport.Conn, w *wire.Welcome) error {

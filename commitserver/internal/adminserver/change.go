@@ -30,6 +30,8 @@ func (h *Handler) change(ctx context.Context, r request, reply *wire.AdminReply)
 		err = h.member.TransferLeadership(ctx, r.Name)
 		reply.Status = encodeStatus(h.Status())
 		return err
+	case wire.Action_ACTION_REVOKE:
+		return h.member.Revoke(ctx, r.from.Sender, member.Revocation{Key: r.Key, Holder: r.Name})
 	case wire.Action_ACTION_RETIRE:
 		return h.retire(ctx, r.Name, r.Store)
 	case wire.Action_ACTION_ABORT, wire.Action_ACTION_SETTLE:

@@ -155,6 +155,12 @@ func (h *Handler) answer(ctx context.Context, r request, reply *wire.AdminReply)
 	case wire.Action_ACTION_LIST_PARTICIPANTS:
 		all := h.participants()
 		reply.Participants, reply.Total = fit(all[min(r.Skip, uint32(len(all))):], encodeParticipant), uint32(len(all))
+	case wire.Action_ACTION_LIST_CALLERS:
+		all := h.callersAfter(r.After)
+		reply.Callers, reply.Total = fit(all, encodeCaller), uint32(len(all))
+	case wire.Action_ACTION_LIST_REVOKED:
+		all := h.member.Revoked()
+		reply.Revoked, reply.Total = fit(all[min(r.Skip, uint32(len(all))):], encodeRevocation), uint32(len(all))
 	case wire.Action_ACTION_SHOW_TXN:
 		return h.show(r, reply)
 	default:
@@ -171,6 +177,9 @@ func (h *Handler) answer(ctx context.Context, r request, reply *wire.AdminReply)
 func (r request) subject() string {
 	if r.Action == wire.Action_ACTION_SETTLE {
 		return fmt.Sprintf("%.28x commit=%t", r.Txn, r.Commit)
+	}
+	if r.Action == wire.Action_ACTION_REVOKE {
+		return fmt.Sprintf("%.64s %.40s", r.Key, r.Name)
 	}
 	return fmt.Sprintf("%.40s%.28x", r.Name, r.Txn)
 }

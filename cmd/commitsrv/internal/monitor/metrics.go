@@ -30,6 +30,9 @@ func (m *Monitor) collect(s scrape) {
 
 	stats := m.config.Member.Stats()
 	s.counter("commits_total", "The cluster's commits since this member was first ready.", stats.Commits, nil)
+	for reason, n := range stats.Refused {
+		s.counter("refused_connections_total", "Connections that this member has refused.", n, labels{"reason": reason})
+	}
 	for reason, n := range stats.Aborts {
 		s.counter("aborts_total", "The cluster's aborts since this member was first ready.", n, labels{"reason": reason})
 	}
