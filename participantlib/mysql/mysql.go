@@ -5,6 +5,7 @@
 // transaction, with the usual methods of database/sql. A statement that fails
 // aborts the whole transaction, unless the branch rolls back to a savepoint. Lock
 // timeouts and deadlocks abort in a way that [participantlib.Client.Run] retries.
+// [Store.DB] gives a [sql.DB] for code that knows nothing of branches, such as an ORM.
 // Importing this package registers the driver, so sql.Open("mysql", dsn) works.
 //
 // InnoDB cannot lend a prepared transaction's locks, so they are held until the
@@ -46,6 +47,7 @@ type Options struct {
 // for concurrent use.
 type Store struct {
 	participant *participantlib.Participant[*work]
+	pool        *sql.DB // the application's
 	own, front  *sql.DB
 }
 
@@ -71,7 +73,7 @@ func Open(
 	if err != nil {
 		return nil, errors.Join(err, db.own.Close())
 	}
-	return &Store{participant, db.own, sql.OpenDB(frontConn{})}, nil
+	return &Store{participant, pool, db.own, sql.OpenDB(frontConn{})}, nil
 }
 
 func openDatabase(

@@ -96,7 +96,7 @@ func TestFailedOrReplacedTransactionDoesNotPrepare(t *testing.T) {
 	db := newDatabase(t, newPool(t, dbtest.Database(t, dbserver.Postgres)), Options{})
 	for _, sql := range []string{"SELECT 1/0", "ROLLBACK", "ROLLBACK; BEGIN", "ROLLBACK AND CHAIN"} {
 		s, _ := begin(t, db)
-		_, _ = s.conn.Exec(t.Context(), sql)
+		_, _ = s.conn.Conn().Exec(t.Context(), sql)
 		if s.Prepare(t.Context()) == nil {
 			t.Errorf("prepared after %q", sql)
 		}
@@ -119,7 +119,7 @@ func TestRollbackIsNotOverWhileAPrepareCanStillLand(t *testing.T) {
 		_, err = blocker.Exec(ctx, "INSERT INTO u VALUES (1)")
 		must(t, err)
 		s, id := begin(t, db)
-		_, err = s.conn.Exec(ctx, "INSERT INTO u VALUES (1)")
+		_, err = s.conn.Conn().Exec(ctx, "INSERT INTO u VALUES (1)")
 		must(t, err)
 		prepared := make(chan error, 1)
 		go func() { prepared <- s.Prepare(ctx) }()
@@ -184,7 +184,7 @@ func TestOrdinaryRoleNeedsOnlyTheDocumentedGrants(t *testing.T) {
 
 	db := newDatabase(t, pool, Options{})
 	s, id := begin(t, db)
-	_, err = s.conn.Exec(ctx, "SET LOCAL ROLE "+role+"_tenant; SET LOCAL search_path = ''")
+	_, err = s.conn.Conn().Exec(ctx, "SET LOCAL ROLE "+role+"_tenant; SET LOCAL search_path = ''")
 	must(t, err)
 	must(t, s.Prepare(ctx))
 	must(t, db.Finish(ctx, id, true))
@@ -251,10 +251,10 @@ func TestPoolMayTakeARoleWhenItConnects(t *testing.T) {
 
 		silent, id := begin(t, db)
 		must(t, db.Evict(ctx, id))
-		eventually(t, "the session has ended", func() bool { return silent.conn.Ping(ctx) != nil })
+		eventually(t, "the session has ended", func() bool { return silent.conn.Conn().Ping(ctx) != nil })
 
 		s, id := begin(t, db)
-		_, err = s.conn.Exec(ctx, "SET LOCAL ROLE "+tenant)
+		_, err = s.conn.Conn().Exec(ctx, "SET LOCAL ROLE "+tenant)
 		must(t, err)
 		must(t, s.Prepare(ctx))
 		must(t, db.Finish(ctx, id, true))

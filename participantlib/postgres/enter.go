@@ -75,7 +75,7 @@ func (s *session) enterWith(ctx context.Context, text sqlstore.Text, args []any)
 			return results, err
 		}
 		s.conn.Release()
-		if s.conn, err = s.db.pool.Acquire(ctx); err != nil {
+		if s.conn, err = s.db.acquire(ctx); err != nil {
 			return nil, err
 		}
 		s.begun, carry = false, false // startWith may have given up on the statement
@@ -123,7 +123,7 @@ func (s *session) startWith(ctx context.Context, sql string, args []any) (pgx.Ba
 	// before it sends BEGIN, and parsing takes table locks. Giving up closes the connection.
 	ctx, s.endBatch = context.WithCancel(ctx)
 	timer := time.AfterFunc(s.db.LockTimeout+parseAllowance, s.endBatch)
-	results := s.conn.SendBatch(ctx, &batch)
+	results := s.conn.Conn().SendBatch(ctx, &batch)
 	timer.Stop()
 
 	var readOnly, standby bool

@@ -5,6 +5,7 @@
 // transaction, with pgx's usual methods. A statement that fails aborts the whole
 // transaction, unless the branch rolls back to a savepoint. Lock timeouts, deadlocks
 // and serialization failures abort in a way that [participantlib.Client.Run] retries.
+// [Store.DB] gives a *sql.DB for code that uses database/sql, such as an ORM.
 //
 // PostgreSQL cannot lend a prepared transaction's locks, so they are held until
 // the outcome. Isolation is the database's own: read with FOR UPDATE or FOR SHARE
@@ -133,7 +134,7 @@ func (s *Store) JoinWith(ctx context.Context, tx *participantlib.Tx, o pgx.TxOpt
 	if err != nil {
 		return nil, err
 	}
-	return &Branch{work}, nil
+	return &Branch{work: work}, nil
 }
 
 // Close rolls back the branches that are not prepared, and leaves the others to

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/internal/sqlstore"
@@ -21,7 +20,7 @@ var errEndedBySQL = errors.New("a branch must not end its transaction: it cannot
 // one each.
 type session struct {
 	db         *database
-	conn       *pgxpool.Conn // nil if a dead one could not be replaced
+	conn       *lease // nil if a dead one could not be replaced
 	name, mark string
 	fence      int64
 	mode       sqlstore.Mode
@@ -44,7 +43,7 @@ func (db *database) Begin(
 		idle: sqlstore.RoundUp(idle, time.Millisecond), overdue: time.Now().Add(idle),
 	}
 	var err error
-	if s.conn, err = db.pool.Acquire(ctx); err != nil {
+	if s.conn, err = db.acquire(ctx); err != nil {
 		return nil, err
 	}
 	return s, nil

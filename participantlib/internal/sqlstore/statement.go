@@ -31,6 +31,7 @@ type Statement[S Session] struct {
 	closeResults func() error
 	ended        bool
 	err          error
+	own          error // what err wraps, if the statement failed by itself
 }
 
 // Text is the SQL of one call. The zero value is for a call that has none.
@@ -55,7 +56,7 @@ func (w *Work[S]) Query(
 	ctx context.Context, text Text, send func(context.Context, S) (closeResults func() error, err error),
 ) *Statement[S] {
 	if err := w.branch.Enter(); err != nil {
-		return &Statement[S]{ended: true, err: err}
+		return Refused[S](err)
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	s := &Statement[S]{work: w, text: text, began: time.Now(), cancel: cancel}
@@ -64,7 +65,7 @@ func (w *Work[S]) Query(
 	if err := w.admit(s); err != nil {
 		defer w.branch.Leave()
 		cancel()
-		return &Statement[S]{ended: true, err: w.branch.Fail(err)}
+		return Refused[S](w.branch.Fail(err))
 	}
 	// If send panics, the statement stays running and the branch cannot commit.
 	closeResults, err := send(ctx, w.session)
@@ -75,6 +76,9 @@ func (w *Work[S]) Query(
 	s.closeResults = closeResults
 	return s
 }
+
+// Refused returns a statement that has ended with err before it was sent.
+func Refused[S Session](err error) *Statement[S] { return &Statement[S]{ended: true, err: err} }
 
 func (w *Work[S]) admit(s *Statement[S]) error {
 	w.mu.Lock()
@@ -119,6 +123,16 @@ func (s *Statement[S]) End(err error) error {
 	return s.err
 }
 
+// bare takes an error that the statement has returned, and leaves out the abort that it caused.
+func (s *Statement[S]) bare(err error) error {
+	if err == nil {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return cmp.Or(s.own, err)
+}
+
 func (s *Statement[S]) interrupt() {
 	s.cancel() // Both drivers drop the connection, which unblocks the holder of mu.
 	_ = s.End(errInterrupted)
@@ -133,6 +147,9 @@ func (s *Statement[S]) endLocked(err error) {
 		if closeErr := s.closeResults(); err == nil {
 			err = closeErr
 		}
+	}
+	if err != nil && !w.isClosed() {
+		s.own = err
 	}
 	lost := w.session.Lost(err)
 	s.err = cmp.Or(err, lost)

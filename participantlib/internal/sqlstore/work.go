@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/sqldriver"
 )
 
 // prepareGrace is how long a prepare may go on after its transaction aborted.
@@ -47,6 +48,7 @@ type Work[S Session] struct {
 	branch  *participantlib.Branch
 	session S
 	mode    Mode
+	state   sqldriver.State
 
 	// Only the library's calls, which never overlap, touch these.
 	mayBePrepared bool
@@ -63,6 +65,21 @@ type Work[S Session] struct {
 // Done says that the transaction has no more work in this branch.
 func (w *Work[S]) Done() { w.branch.Done() }
 
+// Fail is [participantlib.Branch.Fail].
+func (w *Work[S]) Fail(cause error) error { return w.branch.Fail(cause) }
+
+// State implements [sqldriver.Branch].
+func (w *Work[S]) State() *sqldriver.State { return &w.state }
+
+// Err says why the branch could not commit as it is.
+func (w *Work[S]) Err() error {
+	if err := w.branch.Enter(); err != nil {
+		return err
+	}
+	defer w.branch.Leave()
+	return w.failure()
+}
+
 // VoteEarly implements [participantlib.EarlyVoter]. A deadlock that has an early
 // voter in it ends when the waiter's lock timeout passes.
 func (w *Work[S]) VoteEarly() bool {
@@ -78,6 +95,9 @@ func (w *Work[S]) Prepare(ctx context.Context) (participantlib.Vote, error) {
 	}
 	if err := w.failure(); err != nil {
 		return participantlib.Vote{}, fmt.Errorf("a statement failed, and was not rolled back to a savepoint: %w", err)
+	}
+	if err := w.state.Unfinished(); err != nil {
+		return participantlib.Vote{}, err
 	}
 	patient, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
@@ -97,6 +117,12 @@ func (w *Work[S]) failure() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.savepoints.failure
+}
+
+func (w *Work[S]) isClosed() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.closed
 }
 
 // Commit implements [participantlib.Work].
