@@ -129,6 +129,54 @@ func TestARestartedNodeCountsBesideOneThatDidNotCrash(t *testing.T) {
 	w.wantLengths("without the first", 0, 1, 1)
 }
 
+// Each of these ends with a majority that would put another action in the place of a commit.
+func TestNoLaterPrimaryOverrulesACommit(t *testing.T) {
+	committed := func(w *world) func() bool { return func() bool { return len(w.order) > 0 } }
+	for name, script := range map[string]func(w *world){
+		"the new root has lost the tail that its child has": func(w *world) {
+			w.submit(0)
+			w.stepUntil(committed(w))
+			w.crash(1)
+			w.partition(0b001)
+			w.start(1)
+			w.submit(1)
+		},
+		"a restarted node meets one that was not in its primary": func(w *world) {
+			w.partition(0b100)
+			w.submit(0)
+			w.settle()
+			w.crash(1)
+			w.partition(0b001)
+			w.start(1)
+			w.submit(2)
+		},
+		"only the root was installed in a primary with a high number": func(w *world) {
+			w.machines[0].change += 100 // as if its links had been flapping
+			w.partition(0b010)
+			w.stepUntil(func() bool { return w.machines[0].Primary() > 100 })
+			w.crash(2)
+			w.partition(0b001)
+			w.start(2)
+			w.submit(1)
+			w.stepUntil(committed(w))
+			w.partition(0b010)
+			w.submit(0)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			for seed := range uint64(20) { // which decides how much a crash or a cut loses
+				w := newWorld(t, seed, Mesh, ones(3)...)
+				w.settle()
+				script(w)
+				w.settle()
+				w.heal()
+				w.settle()
+				w.wantAllCommitted()
+			}
+		})
+	}
+}
+
 func TestALinkOutsideTheTreeFailsUnnoticed(t *testing.T) {
 	w := newWorld(t, 1, Ring, ones(5)...)
 	w.settle()

@@ -237,6 +237,14 @@ func (w *world) step() bool {
 	return len(moves) > 0
 }
 
+func (w *world) stepUntil(done func() bool) {
+	for !done() {
+		if !w.step() {
+			w.t.Fatalf("%s: the nodes rest too soon", w.name)
+		}
+	}
+}
+
 // settle makes all moves that are possible at once, again and again, until there is none.
 func (w *world) settle() {
 	for rounds := 0; w.round(); rounds++ {
