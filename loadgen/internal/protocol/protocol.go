@@ -13,7 +13,8 @@
 // disk is not taken for a dead site: a [Tick] is a cue to send again, and it
 // names the sites that have fallen silent.
 //
-// To add a protocol, write a [Protocol] and name it in package settings.
+// To add a protocol, write a [Protocol] and name it in package settings. The designs that
+// keep replicas are below this package too, but have inputs of their own: see package replica.
 package protocol
 
 import (
