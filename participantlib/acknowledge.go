@@ -65,19 +65,23 @@ func (p *participant) report() {
 // clearMarks deletes a mark only once "applied" is def-delivered: until then the
 // cluster may ask for proof of the commit again.
 func (p *participant) clearMarks(m Marker) {
-	for more := false; more || wait.Sleep(p.closing, markInterval); {
-		if !more && !p.marksDue.Await(p.closing) {
-			return
-		}
-		ctx, cancel := context.WithTimeout(p.closing, storeTimeout)
-		ids, err := m.Marked(ctx, txn.MaxRefs)
-		if ids = p.reportable(ids); err == nil && len(ids) > 0 {
-			if err = p.client.deliver(ctx, p.applied(ids)); err == nil {
-				err = m.Unmark(ctx, ids)
-			}
-		}
-		cancel()
-		p.warn(err, "marks not cleared; retrying")
-		more = err == nil && len(ids) == txn.MaxRefs
+	for more := false; more || wait.Sleep(p.closing, markInterval) && p.marksDue.Await(p.closing); {
+		more = p.clearSomeMarks(p.closing, m)
 	}
+	for more := p.client.rig != nil; more; { // a test's cluster has no later process to do it
+		more = p.clearSomeMarks(p.ctx, m)
+	}
+}
+
+func (p *participant) clearSomeMarks(ctx context.Context, m Marker) (more bool) {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	ids, err := m.Marked(ctx, txn.MaxRefs)
+	if ids = p.reportable(ids); err == nil && len(ids) > 0 {
+		if err = p.client.deliver(ctx, p.applied(ids)); err == nil {
+			err = m.Unmark(ctx, ids)
+		}
+	}
+	p.warn(err, "marks not cleared; retrying")
+	return err == nil && len(ids) == txn.MaxRefs
 }

@@ -27,7 +27,13 @@ func parseLabel(label string, wantCluster uint64, wantName string) (store uint64
 	if _, err := fmt.Sscanf(label, labelFormat, &cluster, &store, &name); err != nil {
 		return 0, fmt.Errorf("the store's label %.100q is damaged: %w", label, err)
 	}
-	if cluster != wantCluster {
+	switch {
+	case cluster == wantCluster:
+	case cluster == testCluster:
+		return 0, fmt.Errorf("the store %w: a test with txtest opened it first, so use another one", ErrOtherCluster)
+	case wantCluster == testCluster:
+		return 0, fmt.Errorf("the store %w (%016x): give tests with txtest a store of their own", ErrOtherCluster, cluster)
+	default:
 		return 0, fmt.Errorf("the store %w (%016x, and this is %016x): was the cluster wiped, or is the address wrong?",
 			ErrOtherCluster, cluster, wantCluster)
 	}
@@ -40,13 +46,17 @@ func parseLabel(label string, wantCluster uint64, wantName string) (store uint64
 // identify reads the store's identity from its label, which a new store is given.
 func (p *participant) identify(ctx context.Context, label func(context.Context, string) (string, error)) error {
 	c := p.client
-	text, err := label(ctx, fmt.Sprintf(labelFormat, c.cluster, rand.Uint64(), p.name))
+	cluster := c.cluster
+	if c.rig != nil {
+		cluster = testCluster
+	}
+	text, err := label(ctx, fmt.Sprintf(labelFormat, cluster, rand.Uint64(), p.name))
 	if err != nil {
 		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	p.store, err = parseLabel(text, c.cluster, p.name)
+	p.store, err = parseLabel(text, cluster, p.name)
 	return err
 }
 

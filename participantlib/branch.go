@@ -178,7 +178,9 @@ func (b *Branch) listed() []txn.Branch {
 func (b *Branch) prepare(ctx context.Context) {
 	p, c := b.participant, b.tx.client
 	defer p.calls.Done()
+	end := b.tx.trace(StepPrepare, p.name)
 	vote, err := b.work.Prepare(ctx)
+	end(err)
 	if err == nil && len(vote.After) > MaxAfter {
 		err = fmt.Errorf("the branch has %d lenders, and the limit is %d: %w", len(vote.After), MaxAfter, ErrConflict)
 	}
@@ -236,6 +238,9 @@ func (b *Branch) finish(commit bool) {
 }
 
 func (b *Branch) leaveToRecovery() {
+	if rig := b.tx.client.rig; rig != nil {
+		rig.LeftPrepared()
+	}
 	if closer, ok := b.work.(io.Closer); ok {
 		b.participant.warn(closer.Close(), "prepared branch not released")
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"net"
 	"slices"
@@ -38,10 +39,14 @@ type Config struct {
 	// Observe is called as each transaction begun by this client ends, on the
 	// caller's goroutine.
 	Observe func(Event)
+	// Tracer, if set, is told of each attempt, prepare and wait for an outcome.
+	Tracer Tracer
 	// Logger's zero value logs nothing. But if the system caps UDP buffers,
 	// quic-go says so once through package log, unless the environment has
 	// QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING=true.
 	Logger zerolog.Logger
+	// Slog, if set, gets the log in place of Logger.
+	Slog *slog.Logger
 	// PacketConn replaces the client's own UDP socket. The client closes it.
 	PacketConn net.PacketConn
 }
@@ -62,6 +67,7 @@ type Client struct {
 	cluster uint64
 	process txn.Process
 	slots   chan struct{} // one is taken for each transaction begun here
+	rig     rig           // nil but in a test
 
 	ctx      context.Context // ends at Close
 	stop     context.CancelFunc
@@ -84,11 +90,15 @@ type Client struct {
 // Connect returns once a member of the cluster has answered. It keeps trying
 // until ctx ends; after that, the client reconnects by itself.
 func Connect(ctx context.Context, config Config) (*Client, error) {
+	if config.Slog != nil {
+		config.Logger = viaSlog(config.Slog)
+	}
 	c := &Client{
 		swept: make(chan struct{}), rejoined: wait.NewSignal(), sweepDue: wait.NewSignal(),
 		warnings: sampled(config.Logger),
 		txns:     map[txn.ID]*state{}, aborted: map[txn.ID]Reason{}, participants: map[string]*participant{},
 	}
+	c.rig = config.takeRig()
 	var err error
 	if c.config, err = config.complete(); err != nil {
 		if config.PacketConn != nil {
@@ -142,6 +152,7 @@ func sampled(log zerolog.Logger) zerolog.Logger {
 // their stores, for recovery; calls that await an outcome return ErrUnknown.
 func (c *Client) Close() error {
 	c.closing.Do(func() {
+		c.awaitVoted(nil)
 		c.mu.Lock()
 		c.stop()
 		participants := slices.Collect(maps.Values(c.participants))

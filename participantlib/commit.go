@@ -48,6 +48,10 @@ func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
 	// A prepared branch keeps its locks until the cluster is back, and an open one
 	// only until the deadline.
 	tx.awaitCluster(ctx, func() bool { return true })
+	var forced func(error) error
+	if tx.client.rig != nil && !dryRun {
+		forced = tx.forceFault()
+	}
 	again, failure := tx.closeAndStart(ctx, dryRun)
 	if again {
 		if err := tx.askAgain(ctx); err != nil {
@@ -58,12 +62,25 @@ func (tx *Tx) submit(ctx context.Context, dryRun bool) error {
 	var err error
 	if failure != nil {
 		err = failure
-	} else if err = tx.client.await(ctx, &tx.watcher); errors.Is(err, ErrUnknown) {
+	} else {
+		err = tx.awaitOutcome(ctx, dryRun)
+	}
+	if forced != nil {
+		err = forced(err)
+	}
+	tx.finish(err, began)
+	return err
+}
+
+func (tx *Tx) awaitOutcome(ctx context.Context, dryRun bool) error {
+	end := tx.trace(StepOutcome, "")
+	err := tx.client.await(ctx, &tx.watcher)
+	if errors.Is(err, ErrUnknown) {
 		err = tx.abandon(dryRun, err)
 	} else if err == nil {
 		err = tx.checkLastCall()
 	}
-	tx.finish(err, began)
+	end(err)
 	return err
 }
 
@@ -155,7 +172,7 @@ func (tx *Tx) finish(err error, submittedAt time.Time) {
 	c := tx.client
 	c.mu.Lock()
 	c.unwatch(&tx.watcher)
-	observe, branches := c.config.Observe != nil && !tx.observed && !tx.guest, 0
+	observe, branches := !tx.observed && !tx.guest, 0
 	for _, e := range tx.entries {
 		if !e.tally {
 			branches++
@@ -163,7 +180,10 @@ func (tx *Tx) finish(err error, submittedAt time.Time) {
 	}
 	tx.observed = true
 	c.mu.Unlock()
-	if observe {
+	if observe && tx.tracing != nil {
+		tx.tracing.end(err)
+	}
+	if observe && c.config.Observe != nil {
 		c.config.Observe(Event{
 			ID: tx.ID(), Err: err, Branches: branches, Elapsed: time.Since(tx.began), Deciding: time.Since(submittedAt),
 		})

@@ -3,7 +3,7 @@ package participantlib
 import (
 	"context"
 
-	"github.com/optcommit/optcommit/participantlib/internal/txctx"
+	"github.com/optcommit/optcommit/participantlib/internal/private"
 )
 
 type contextKey struct{}
@@ -15,7 +15,7 @@ type contextKey struct{}
 // A nil tx takes the transaction out, for work that must stay outside it. Such work is
 // not undone by an abort, is repeated by a retry, and waits for the transaction's locks.
 func NewContext(ctx context.Context, tx *Tx) context.Context {
-	return context.WithValue(tx.within(ctx), txctx.Given{}, tx)
+	return context.WithValue(tx.within(ctx), private.GivenKey{}, tx)
 }
 
 // FromContext returns the transaction that ctx carries. It does so even if that has

@@ -30,8 +30,11 @@
 //
 // Send [Tx.Token] with a request. The callee passes it to [Client.JoinWith], works,
 // and returns [Tx.Receipt], which the caller gives to [Tx.AddReceipt]. Package
-// txhttp does this for net/http. Calls that reach one process take turns, and see
+// txhttp does this for net/http, and txgrpc for gRPC, with the transaction that a
+// context carries (see [NewContext]). Calls that reach one process take turns, and see
 // each other's writes.
+//
+// Package txotel shows transactions in OpenTelemetry, and txtest gives tests a cluster.
 //
 // # Writing a store
 //

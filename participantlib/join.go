@@ -57,6 +57,9 @@ func (c *Client) join(ctx context.Context, token string, s sharing, peer uint64)
 		return nil, err
 	}
 	tx.sharing, tx.peer = s, peer
+	if c.config.Tracer != nil {
+		tx.tracing = &tracing{ctx: ctx}
+	}
 	now, stamp := c.sender.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()

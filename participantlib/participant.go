@@ -135,6 +135,7 @@ func (p *Participant[W]) Close() error {
 func (p *participant) close() {
 	p.closeOnce.Do(func() {
 		c := p.client
+		c.awaitVoted(p)
 		var prepared []*Branch
 		c.mu.Lock()
 		p.beginClose()

@@ -75,6 +75,7 @@ func (r *recovery) scan() (ok bool) {
 	found, err := r.backend.Prepared(ctx)
 	if r.warn(err, "scan for prepared branches failed"); err == nil {
 		r.match(found)
+		r.dropAbandoned(ctx, found)
 	}
 	return err == nil
 }

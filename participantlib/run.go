@@ -44,13 +44,15 @@ func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx)
 // RunWith is [Client.Run] with options.
 func (c *Client) RunWith(ctx context.Context, o TxOptions, work func(ctx context.Context, tx *Tx) error) error {
 	var started time.Duration
+	attempts := 0
 	for backoff, setbacks := minBackoff, 0; ; backoff = min(2*backoff, maxBackoff) {
 		tx, err := c.begin(ctx, o, started)
 		if err != nil {
 			return err
 		}
 		started = tx.started
-		abort, err := attempt(ctx, tx, work)
+		attempts++
+		abort, err := attempt(tx.traceAttempt(ctx, attempts), tx, work)
 		if abort == nil || !abort.Retryable() {
 			return err
 		}

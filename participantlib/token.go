@@ -72,6 +72,9 @@ func (tx *Tx) TokenWith(h Hint) (string, error) {
 	t.Hint, tx.calls[t.Call] = wire.Hint(h), false
 	if h == Last {
 		tx.last = lastCall{sent: true, given: slices.Clone(tx.list)}
+		if rig := tx.client.rig; rig != nil && rig.Forcing() {
+			t.Hint = wire.Hint_HINT_NONE // or the callee would commit before the fault
+		}
 	}
 	known := slices.Clone(tx.inherited)
 	for _, e := range tx.entries {

@@ -37,6 +37,7 @@ type Tx struct {
 	inherited []entry     // what the callers had listed when the token was made
 	sharing   sharing     // of the entries that the handle makes itself
 	peer      uint64      // the same
+	tracing   *tracing
 
 	// Guarded by client.mu.
 	watcher
@@ -53,7 +54,7 @@ type Tx struct {
 	last           lastCall
 	failure        *AbortError // set only if the handle's work can never commit
 	cause          error       // why a branch here asked for an abort
-	observed       bool        // Config.Observe has been told
+	observed       bool        // Config.Observe and the tracer have been told
 }
 
 // TxOptions adjust one transaction. The zero value is ready to use.
@@ -66,10 +67,16 @@ type TxOptions struct {
 // waits while the client has its limit of transactions in flight. Most callers
 // want [Client.Run]: a retry through Begin loses its age, so it can starve, and
 // must at least back off by a random time.
-func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.begin(ctx, TxOptions{}, 0) }
+func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.BeginWith(ctx, TxOptions{}) }
 
 // BeginWith is [Client.Begin] with options.
-func (c *Client) BeginWith(ctx context.Context, o TxOptions) (*Tx, error) { return c.begin(ctx, o, 0) }
+func (c *Client) BeginWith(ctx context.Context, o TxOptions) (*Tx, error) {
+	tx, err := c.begin(ctx, o, 0)
+	if err == nil {
+		tx.traceAttempt(ctx, 1)
+	}
+	return tx, err
+}
 
 // begin is given the age of the last attempt, or 0.
 func (c *Client) begin(ctx context.Context, o TxOptions, started time.Duration) (*Tx, error) {

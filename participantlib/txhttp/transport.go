@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/optcommit/optcommit/participantlib"
-	"github.com/optcommit/optcommit/participantlib/internal/txctx"
+	"github.com/optcommit/optcommit/participantlib/internal/private"
 )
 
 // NewTransport wraps base, or http.DefaultTransport if that is nil. A request with no
@@ -46,7 +46,7 @@ func newTransport(base http.RoundTripper, onlyGiven bool) transport {
 func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	tx, within := FromContext(req.Context())
 	if t.onlyGiven {
-		tx, _ = req.Context().Value(txctx.Given{}).(*participantlib.Tx)
+		tx, _ = req.Context().Value(private.GivenKey{}).(*participantlib.Tx)
 	}
 	switch {
 	case tx != nil:

@@ -86,6 +86,7 @@ func TestApplicationsLinkNeitherRaftNorBoltDB(t *testing.T) {
 	all := packages(t)
 	for _, name := range []string{
 		"participantlib", "participantlib/postgres", "participantlib/mysql", "participantlib/txhttp", "multicast/sender",
+		"participantlib/txgrpc", "participantlib/txotel",
 	} {
 		deps := all[module+name].Deps
 		heavy := func(d string) bool { return strings.Contains(d, "raft") || strings.Contains(d, "bolt") }
@@ -93,6 +94,21 @@ func TestApplicationsLinkNeitherRaftNorBoltDB(t *testing.T) {
 			t.Errorf("%s links %s", name, deps[i])
 		} else if len(deps) == 0 {
 			t.Errorf("%s is not listed", name)
+		}
+	}
+}
+
+func TestOnlyProgramsThatAskLinkGRPCOrOpenTelemetry(t *testing.T) {
+	all := packages(t)
+	for library, asks := range map[string]string{
+		"google.golang.org/grpc": module + "participantlib/txgrpc",
+		"go.opentelemetry.io/":   module + "participantlib/txotel",
+	} {
+		for name, p := range all {
+			links := slices.ContainsFunc(p.Deps, func(d string) bool { return strings.HasPrefix(d, library) })
+			if strings.HasPrefix(name, module) && links != (name == asks) {
+				t.Errorf("%s links %s: %v", name, library, links)
+			}
 		}
 	}
 }
