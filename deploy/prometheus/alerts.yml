@@ -106,6 +106,14 @@ groups:
           summary: The certificate of {{ $labels.instance }} expires within 14 days
           description: See "Renewing" in docs/operations.md.
 
+      - alert: OptcommitConnectionsRefused
+        expr: sum by (job, reason) (rate(optcommit_refused_connections_total[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} keeps refusing connections as {{ $labels.reason }}"
+          description: The members' logs name the callers.
+
       - alert: OptcommitResolverNotReady
         expr: optcommit_resolver_ready == 0
         for: 5m

@@ -40,6 +40,7 @@ tests:
       - {series: 'optcommit_peer_round_trip_seconds_bucket{job="a",instance="m1",peer="m2",le="1"}', values: 0x20}
       - {series: 'optcommit_peer_round_trip_seconds_bucket{job="a",instance="m1",peer="m2",le="+Inf"}', values: 0+9x20}
       - {series: 'optcommit_certificate_expiry_timestamp_seconds{job="a",instance="m1"}', values: 86400x20}
+      - {series: 'optcommit_refused_connections_total{job="a",instance="m1",reason="expired"}', values: 0+9x20}
       - {series: 'optcommit_resolver_ready{job="a",instance="r",participant="bank"}', values: 0x20}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
@@ -56,6 +57,7 @@ tests:
           - {labels: '{alertname="OptcommitSlowDisk"}', value: 1}
           - {labels: '{alertname="OptcommitSlowLink"}', value: 1}
           - {labels: '{alertname="OptcommitCertificateExpires"}', value: 1}
+          - {labels: '{alertname="OptcommitConnectionsRefused"}', value: 1}
           - {labels: '{alertname="OptcommitResolverNotReady"}', value: 1}
 
   - name: so does a Prometheus that scrapes nothing
