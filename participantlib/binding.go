@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"strings"
 	"time"
 
 	"github.com/optcommit/optcommit/internal/core/txn"
@@ -13,20 +12,12 @@ import (
 
 // A store and a name are bound from both sides: the store keeps a label that
 // names the cluster, and the cluster keeps the store's identity under the name.
-const (
-	labelPrefix = "optcommit/1 "
-	labelFormat = labelPrefix + "cluster=%016x store=%016x participant=%s"
-)
-
 func parseLabel(label string, wantCluster uint64, wantName string) (store uint64, err error) {
-	var cluster uint64
-	var name string
-	if !strings.HasPrefix(label, labelPrefix) {
-		return 0, fmt.Errorf("the store's label %.100q is damaged, or has a newer format version than 1", label)
+	l, err := txn.ParseLabel(label)
+	if err != nil {
+		return 0, err
 	}
-	if _, err := fmt.Sscanf(label, labelFormat, &cluster, &store, &name); err != nil {
-		return 0, fmt.Errorf("the store's label %.100q is damaged: %w", label, err)
-	}
+	cluster, name := l.Cluster, l.Participant
 	switch {
 	case cluster == wantCluster:
 	case cluster == testCluster:
@@ -40,7 +31,7 @@ func parseLabel(label string, wantCluster uint64, wantName string) (store uint64
 	if name != wantName {
 		return 0, fmt.Errorf("the store belongs to participant %.40q", name)
 	}
-	return store, nil
+	return l.Store, nil
 }
 
 // identify reads the store's identity from its label, which a new store is given.
@@ -50,7 +41,7 @@ func (p *participant) identify(ctx context.Context, label func(context.Context, 
 	if c.rig != nil {
 		cluster = testCluster
 	}
-	text, err := label(ctx, fmt.Sprintf(labelFormat, cluster, rand.Uint64(), p.name))
+	text, err := label(ctx, txn.Label{Cluster: cluster, Store: rand.Uint64(), Participant: p.name}.String())
 	if err != nil {
 		return err
 	}

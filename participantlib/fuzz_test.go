@@ -50,6 +50,7 @@ func FuzzDecodeTokenAndReceipt(f *testing.F) {
 }
 
 func FuzzParseLabel(f *testing.F) {
+	const labelFormat = "optcommit/1 cluster=%016x store=%016x participant=%s"
 	f.Add(fmt.Sprintf(labelFormat, 1, 2, "bank"), uint64(2))
 	f.Add(fmt.Sprintf(labelFormat, 3, 2, "shop"), uint64(1<<63))
 	f.Add("optcommit/2 cluster=1", uint64(0))

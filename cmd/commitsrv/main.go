@@ -51,7 +51,7 @@ func rootCommand() *cobra.Command {
 	}
 	root.AddCommand(serveCommand(), devCommand(), certsCommand(), resolveCommand(), versionCommand())
 	root.AddCommand(statusCommand(), memberCommand(), leaderCommand(), txnCommand())
-	root.AddCommand(participantCommand(), clientCommand(), recoverCommand(), healthCommand())
+	root.AddCommand(participantCommand(), clientCommand(), storeCommand(), recoverCommand(), healthCommand())
 	root.Flags().Bool("version", false, "print the version") // Cobra's own would take -v too
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetFlagErrorFunc(withUsage)

@@ -116,6 +116,14 @@ func (s surface) addReports(t *testing.T) {
 		report("txn settle", "--abort "+lost.ID().String())
 		report("participant retire", "stock --yes")
 	})
+	atConsole(t, func(c *console) {
+		l := c.loseEverything(false)
+		for _, command := range []string{"list", "settle --yes --abort " + l.open, "move --yes"} {
+			var value any
+			c.must(json.Unmarshal([]byte(l.store(command+" --json", 0)), &value))
+			s.addFields("commitsrv store "+strings.Fields(command)[0], "", value)
+		}
+	})
 }
 
 func (s surface) addFields(command, path string, value any) {

@@ -10,6 +10,7 @@ type batch struct {
 	data    map[string][]byte
 	records map[string][]byte // prepare records by branch ID
 	label   string
+	commits []byte // see salvage.go
 	synced  chan struct{}
 }
 
@@ -18,7 +19,7 @@ func newBatch() *batch {
 }
 
 // empty ignores the data, which never comes without the deletion of a record.
-func (b *batch) empty() bool { return len(b.records) == 0 && b.label == "" }
+func (b *batch) empty() bool { return len(b.records) == 0 && b.label == "" && b.commits == nil }
 
 func (s *Store) startWrite() {
 	select {

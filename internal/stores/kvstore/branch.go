@@ -228,6 +228,7 @@ func (s *Store) apply(b *Branch, writes []locks.Write) {
 		s.pending.data[w.Key] = w.Value
 	}
 	s.end(b, applied)
+	s.commits.add(b)
 	if b.applied != nil {
 		close(b.applied)
 	}

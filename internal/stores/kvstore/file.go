@@ -21,7 +21,7 @@ import (
 var (
 	dataBucket     = []byte("data")     // the committed state
 	preparedBucket = []byte("prepared") // see record
-	metaBucket     = []byte("kv")       // the two keys below, and a digest under each other bucket's name
+	metaBucket     = []byte("kv")       // the two keys below, commitsKey, and a digest under each other bucket's name
 )
 
 const (
@@ -166,6 +166,11 @@ func (f *file) write(b *batch) error {
 		}
 		if b.label != "" {
 			if err := putMeta(tx, labelKey, []byte(b.label)); err != nil {
+				return err
+			}
+		}
+		if b.commits != nil {
+			if err := putMeta(tx, commitsKey, b.commits); err != nil {
 				return err
 			}
 		}

@@ -60,6 +60,7 @@ type Store struct {
 	writing   *batch // nil while the writer is idle
 	label     string
 	labelled  *batch // the batch with the label, unless Open found it
+	commits   lastCommits
 }
 
 // Open opens or creates the store at path, checks all of it, and guards what
@@ -101,6 +102,7 @@ func (s *Store) Close() error {
 	defer func() { <-s.closing }()
 	var err error
 	if s.Err() == nil {
+		s.queueCommits()
 		err = s.Flush(context.Background())
 	}
 	s.stop(ErrClosed)
