@@ -125,6 +125,9 @@ func (m *Machine) order(t Txn) {
 	}
 	e.Master, e.stale = m.master(e), false
 	own := e.Master == m.config.Self
+	if !own { // the seats have changed since it began, and its new master may move it
+		m.undo(e)
+	}
 	for rival := range m.queues.rivals(e) {
 		if own && !rival.definitive() && rival.Rank < e.Rank {
 			m.effects = append(m.effects, Effect{Op: WrongOrder, Txn: t})
@@ -168,7 +171,7 @@ func (m *Machine) advance(todo ...*entry) {
 			continue
 		}
 		switch some, staying := m.queues.ahead(e); {
-		case !some && e.definitive() && (e.Done || e.executed && m.executes(e)):
+		case !some && e.definitive() && (e.Done || e.executed):
 			m.effects = append(m.effects, Effect{Op: Commit, Txn: e.Txn})
 			if e.Master == m.config.Self && !e.Done {
 				m.multicast(Message{Kind: Done, ID: e.Txn.ID, At: m.position})

@@ -251,7 +251,7 @@ func (w *world) run(faulty bool) {
 	// First a minority of each group stays away, and then all are merged.
 	for g := range groups {
 		for i, j := range w.rng.Perm(w.size) {
-			w.group(g)[j].away = faulty && i < w.size/2
+			w.group(g)[j].away = faulty && i < (w.size-1)/2
 		}
 	}
 	w.settle()
