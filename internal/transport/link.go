@@ -183,7 +183,7 @@ func (k *keeper) write(ctx context.Context, stream *Stream, mayRest bool) {
 			return
 		}
 		if len(up.Runs) > 0 && !more {
-			if spacing := k.Spacing(); spacing > 0 {
+			if spacing := k.Spacing(); spacing > 0 && ctx.Value(promptKey{}) == nil {
 				wait.Sleep(ctx, spacing)
 			}
 		}

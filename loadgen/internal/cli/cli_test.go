@@ -60,6 +60,15 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 		"run --mode pulse --faults lose-votes":  "--faults lose-votes does not apply",
 		"run --mode 2pc-direct --topology ring": "need --mode pulse",
 
+		"run --work 1ms":                                     "need --mode conflict-classes",
+		"run --mode selfcommit --pessimistic":                "need --mode conflict-classes",
+		"run --mode conflict-classes --work -1ms":            "--work must be",
+		"run --mode conflict-classes --work 10s":             "--work must be",
+		"run --mode conflict-classes --replicas 10":          "at most 9",
+		"run --mode selfcommit --replicas 10":                "at most 9",
+		"run --mode selfcommit --replicas 3 --early-prepare": "takes no hints",
+		"run --jitter -1ms":                                  "--jitter must be",
+
 		"sweep --vary colour":                  `--vary "colour"`,
 		"sweep --vary clients --values 1.5":    "whole number",
 		"sweep --vary skew --values 0,-1":      "--skew",

@@ -35,6 +35,7 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	f.Int64Var(&s.MinCommits, "min-commits", 0, "lengthen the window until this many transactions have committed")
 	duration(&s.Delay, "delay", "one-way delay between any two parties")
 	duration(&s.ReplicaDelay, "replica-delay", "one-way delay between members (default: --delay)")
+	duration(&s.Jitter, "jitter", "delay each packet by up to this much more; implies --processes")
 	f.Uint64Var(&s.Seed, "seed", s.Seed, "seed of the transactions and the fault schedule")
 	f.IntVar(&s.Keys, "keys", s.Keys, "accounts of bank, or keys of ycsb")
 	f.IntVar(&s.Participants, "participants", 0, "number of stores (default 3, or 2 for null and hotspot)")
@@ -85,6 +86,9 @@ func bindVariant(f *pflag.FlagSet) *settings.Variant {
 	f.StringVar((*string)(&v.Topology), "topology", "",
 		"for pulse: mesh, grid, ring, tree or star (default mesh, or grid above 16 replicas)")
 	f.IntSliceVar(&v.Weights, "weights", nil, "for pulse: each replica's weight in a quorum (default 1 each)")
+	f.DurationVar((*time.Duration)(&v.Work), "work", 0, "for conflict-classes: the time that each execution takes")
+	f.BoolVar(&v.Pessimistic, "pessimistic", false, "for conflict-classes: execute only after def-delivery")
+	f.BoolVar(&v.NoReorder, "no-reorder", false, "for conflict-classes: undo the work that a wrong order overtakes")
 	f.BoolVar(&v.Quorum, "quorum", false, "for 3pc: decide only with a majority")
 	f.StringVar((*string)(&v.LogLevel), "log-level", "", "for tunable-3pc: none, optimistic or full (default full)")
 	f.Func("txn-timeout", "for tunable-3pc: the `time` after which a participant decides alone (default infinite)",

@@ -127,6 +127,7 @@ func (h *Host) Start(a Assignment, _ *None) error {
 	h.net, err = network.New(network.Layout{
 		Delay:        time.Duration(s.Delay),
 		ReplicaDelay: time.Duration(s.ReplicaDelay),
+		Jitter:       time.Duration(s.Jitter),
 		MemberPorts:  a.MemberPorts,
 		Filtered:     len(s.Faults) > 0,
 	}, h.env.Meter)

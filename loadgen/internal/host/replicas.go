@@ -18,8 +18,11 @@ import (
 )
 
 // design starts one replica of the run's mode.
-func (h *Host) design(c replica.Config) (replica.Replica, error) {
+func (h *Host) design(c replica.Config) (replica.Site, error) {
 	s := h.site.Settings
+	if s.OnMulticast() {
+		return h.startInGroup(c)
+	}
 	return pulsesite.Start(h.ctx, c, s.Topology, s.ReplicaWeights())
 }
 
@@ -28,6 +31,9 @@ type submit = func(context.Context, replica.Txn) (replica.Reply, error)
 // initiate returns the protocol of the initiator that is site i.
 func (h *Host) initiate(i int, calls []submit) (traffic.Protocol, error) {
 	s := h.site.Settings
+	if s.OnMulticast() {
+		return h.connectToGroups(i)
+	}
 	first := s.Clients * (i - s.StoreCount()) / s.InitiatorCount()
 	return replica.NewInitiator(s.Replicas, first, h.env.Sink,
 		func(ctx context.Context, to int, t replica.Txn) (reply replica.Reply, err error) {
@@ -46,14 +52,19 @@ func (h *Host) startReplicas(a Assignment) (err error) {
 	for i := range calls {
 		calls[i] = (&line[replica.Txn, replica.Reply]{path: socketPath(i), timeout: timeout}).call
 	}
-	var started []replica.Replica
+	var started []replica.Site
 	for _, i := range a.Participants {
 		r, err := h.startReplica(i)
 		if err != nil {
 			return fmt.Errorf("start %s: %w", workload.StoreName(i), err)
 		}
-		g := &ReplicaGuest{h.ctx, r, timeout}
-		if started, calls[i] = append(started, r), g.serve; !a.Initiator {
+		started = append(started, r)
+		callee, ok := r.(replica.Replica)
+		if !ok { // its initiators reach it over the network
+			continue
+		}
+		g := &ReplicaGuest{h.ctx, callee, timeout}
+		if calls[i] = g.serve; !a.Initiator {
 			if err := listen(socketPath(i), g); err != nil {
 				return err
 			}
@@ -88,7 +99,7 @@ func (h *Host) siteConfig(i int) (replica.Config, error) {
 	}, nil
 }
 
-func (h *Host) startReplica(i int) (replica.Replica, error) {
+func (h *Host) startReplica(i int) (replica.Site, error) {
 	c, err := h.siteConfig(i)
 	if err != nil {
 		return nil, err
@@ -129,7 +140,7 @@ func (g *ReplicaGuest) serve(ctx context.Context, t replica.Txn) (replica.Reply,
 }
 
 type auditedReplica struct {
-	replica.Replica
+	replica.Site
 	data *replica.Data
 }
 

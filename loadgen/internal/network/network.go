@@ -20,6 +20,7 @@ import (
 type Layout struct {
 	Delay        time.Duration // between any two parties
 	ReplicaDelay time.Duration // between two members, instead
+	Jitter       time.Duration // the most that is added to a packet's delay
 	MemberPorts  []int
 	Filtered     bool // faults may call SetFilter
 }
@@ -70,8 +71,14 @@ func Port(a net.Addr) int { return a.(*net.UDPAddr).Port }
 // Attach puts a socket on the network. With nothing to inject it returns the
 // socket itself, which QUIC reads and writes in batches.
 func (n *Network) Attach(udp *net.UDPConn) net.PacketConn {
-	c := &conn{PacketConn: udp, udp: udp, net: n, member: n.isMember(udp.LocalAddr())}
-	if n.layout.Filtered || n.layout.Delay > 0 || c.member && n.layout.ReplicaDelay > 0 {
+	return n.AttachAs(udp, n.isMember(udp.LocalAddr()))
+}
+
+// AttachAs is Attach for a socket that may be a member's though it is not listed.
+// What it sends to members then takes as long as between members.
+func (n *Network) AttachAs(udp *net.UDPConn, member bool) net.PacketConn {
+	c := &conn{PacketConn: udp, udp: udp, net: n, member: member}
+	if n.layout.Filtered || n.layout.Delay+n.layout.Jitter > 0 || c.member && n.layout.ReplicaDelay > 0 {
 		c.passed = make(chan packet, maxPassed)
 		return c
 	}
@@ -99,6 +106,7 @@ type conn struct {
 	net    *Network
 	member bool
 	passed chan packet // received, through the bottleneck, and not yet read
+	jitter jitter
 }
 
 const maxPassed = 1024
@@ -152,6 +160,9 @@ func (c *conn) WriteTo(p []byte, to net.Addr) (int, error) {
 		delay += c.net.layout.ReplicaDelay
 	default:
 		delay += c.net.layout.Delay
+	}
+	if most := c.net.layout.Jitter; most > 0 {
+		delay = c.jitter.add(delay, most, Port(to))
 	}
 	if delay == 0 {
 		return c.udp.WriteTo(p, to)

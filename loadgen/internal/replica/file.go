@@ -52,10 +52,10 @@ func openFile(ctx context.Context, path string) (*file, map[int]store.Row, error
 	})
 	if err == nil {
 		err = f.scan(rowBucket, nil, func(key, value []byte) (bool, error) {
-			r := reader{rest: value}
-			row := store.Row{Key: int(binary.BigEndian.Uint64(key)), Amount: r.int(), Writer: r.text()}
+			r := NewReader(value)
+			row := store.Row{Key: int(binary.BigEndian.Uint64(key)), Amount: r.Int(), Writer: r.Text()}
 			rows[row.Key] = row
-			return true, r.end()
+			return true, r.End()
 		})
 	}
 	if err = errors.Join(err, boltfile.SyncDir(filepath.Dir(path))); err != nil {
@@ -85,7 +85,7 @@ func (f *file) write(b *batch) error {
 		// In key order, since bbolt inserts into sorted slices.
 		for _, key := range slices.Sorted(maps.Keys(rows)) {
 			row := rows[key]
-			put(tx.Bucket(rowBucket), numberKey(uint64(key)), appendText(binary.AppendVarint(nil, row.Amount), row.Writer))
+			put(tx.Bucket(rowBucket), numberKey(uint64(key)), AppendText(binary.AppendVarint(nil, row.Amount), row.Writer))
 		}
 		for _, key := range slices.Sorted(maps.Keys(b.records)) {
 			if value := b.records[key]; value != nil {

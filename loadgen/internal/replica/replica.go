@@ -42,13 +42,18 @@ type Config struct {
 // ErrRefused means that a replica has not taken a transaction, which therefore never commits.
 var ErrRefused = errors.New("the replica takes no transactions now")
 
-// Replica is a running site of some design.
+// Replica is a [Site] that takes transactions from an [Initiator].
 type Replica interface {
-	// Ready waits until the replica can commit.
-	Ready(ctx context.Context) error
+	Site
 	// Submit waits until t has committed, and returns [Effects.Saw]. After any error
 	// but [ErrRefused], t may still commit.
 	Submit(ctx context.Context, t Txn) (saw []string, err error)
+}
+
+// Site is a running replica of some design.
+type Site interface {
+	// Ready waits until the replica can commit.
+	Ready(ctx context.Context) error
 	Status() Status
 	// Done is closed when the replica has stopped, and Err then says why.
 	Done() <-chan struct{}

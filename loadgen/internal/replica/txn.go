@@ -2,7 +2,6 @@ package replica
 
 import (
 	"encoding/binary"
-	"errors"
 	"iter"
 
 	"github.com/optcommit/optcommit/loadgen/internal/store"
@@ -51,15 +50,15 @@ func (t Txn) Execute(read func(key int) store.Row) Effects {
 
 // Encode returns t as bytes.
 func (t Txn) Encode() []byte {
-	b := appendInts(appendText(make([]byte, 0, 64), t.ID), len(t.Plan))
+	b := AppendInts(AppendText(make([]byte, 0, 64), t.ID), len(t.Plan))
 	for _, step := range t.Plan {
-		b = appendInts(b, step.Participant, len(step.Ops))
+		b = AppendInts(b, step.Participant, len(step.Ops))
 		for _, op := range step.Ops {
 			writes := 0
 			if op.Write {
 				writes = 1
 			}
-			b = binary.AppendVarint(appendInts(b, op.Key, writes), op.Add)
+			b = binary.AppendVarint(AppendInts(b, op.Key, writes), op.Add)
 		}
 	}
 	return b
@@ -67,90 +66,31 @@ func (t Txn) Encode() []byte {
 
 // DecodeTxn reads what [Txn.Encode] wrote.
 func DecodeTxn(b []byte) (Txn, error) {
-	r := reader{rest: b}
-	t := r.txn()
-	return t, r.end()
+	r := NewReader(b)
+	t := r.Txn()
+	return t, r.End()
 }
 
 func (e Effects) encode() []byte {
-	b := appendInts(e.Encode(), int(e.Tag), len(e.Saw))
+	b := AppendInts(e.Encode(), int(e.Tag), len(e.Saw))
 	for _, writer := range e.Saw {
-		b = appendText(b, writer)
+		b = AppendText(b, writer)
 	}
-	b = appendInts(b, len(e.Writes))
+	b = AppendInts(b, len(e.Writes))
 	for _, row := range e.Writes {
-		b = binary.AppendVarint(appendInts(b, row.Key), row.Amount)
+		b = binary.AppendVarint(AppendInts(b, row.Key), row.Amount)
 	}
 	return b
 }
 
 func decodeEffects(b []byte) (Effects, error) {
-	r := reader{rest: b}
-	e := Effects{Txn: r.txn(), Tag: uint64(r.int())}
-	for range r.count() {
-		e.Saw = append(e.Saw, r.text())
+	r := NewReader(b)
+	e := Effects{Txn: r.Txn(), Tag: uint64(r.Int())}
+	for range r.Count() {
+		e.Saw = append(e.Saw, r.Text())
 	}
-	for range r.count() {
-		e.Writes = append(e.Writes, store.Row{Key: int(r.int()), Amount: r.int(), Writer: e.ID})
+	for range r.Count() {
+		e.Writes = append(e.Writes, store.Row{Key: int(r.Int()), Amount: r.Int(), Writer: e.ID})
 	}
-	return e, r.end()
-}
-
-func appendInts(b []byte, ints ...int) []byte {
-	for _, n := range ints {
-		b = binary.AppendVarint(b, int64(n))
-	}
-	return b
-}
-
-func appendText(b []byte, text string) []byte { return append(appendInts(b, len(text)), text...) }
-
-// reader gives zeros once it has failed.
-type reader struct {
-	rest   []byte
-	failed bool
-}
-
-func (r *reader) int() int64 {
-	n, size := binary.Varint(r.rest)
-	if r.failed = r.failed || size <= 0; r.failed {
-		return 0
-	}
-	r.rest = r.rest[size:]
-	return n
-}
-
-// count reads the length of a list, whose items each take a byte or more.
-func (r *reader) count() int {
-	n := r.int()
-	if r.failed = r.failed || n < 0 || n > int64(len(r.rest)); r.failed {
-		return 0
-	}
-	return int(n)
-}
-
-func (r *reader) text() string {
-	n := r.count()
-	text := string(r.rest[:n])
-	r.rest = r.rest[n:]
-	return text
-}
-
-func (r *reader) txn() Txn {
-	t := Txn{ID: r.text()}
-	for range r.count() {
-		step := workload.Step{Participant: int(r.int())}
-		for range r.count() {
-			step.Ops = append(step.Ops, workload.Op{Key: int(r.int()), Write: r.int() != 0, Add: r.int()})
-		}
-		t.Plan = append(t.Plan, step)
-	}
-	return t
-}
-
-func (r *reader) end() error {
-	if r.failed || len(r.rest) > 0 {
-		return errors.New("a transaction or a row is malformed")
-	}
-	return nil
+	return e, r.End()
 }

@@ -48,6 +48,9 @@ func Text(w io.Writer, r *experiment.Result) error {
 		row("delay", "%v, and %v between %s (median overshoot %.2f ms)",
 			r.Delay, r.ReplicaDelay, peers, r.DelayError.P50.Float())
 	}
+	if r.Jitter > 0 {
+		row("jitter", "up to %v more for each packet", r.Jitter)
+	}
 	if r.IdleCores != nil {
 		row("idle", "%d more clients; cores used in %v with no load:", r.IdleClients, r.IdleTime)
 		for _, name := range slices.Sorted(maps.Keys(r.IdleCores)) {

@@ -24,10 +24,12 @@ const (
 	Tunable    = "tunable-3pc"
 	SelfCommit = "selfcommit"
 	Pulse      = "pulse"
+
+	ConflictClasses = "conflict-classes"
 )
 
 // ReferenceModes lists them.
-var ReferenceModes = []string{Direct, ThreePhase, Tunable, SelfCommit, Pulse}
+var ReferenceModes = []string{Direct, ThreePhase, Tunable, SelfCommit, ConflictClasses, Pulse}
 
 // initiators is how many processes share the clients, so that commits go on
 // while one is dead.
@@ -42,6 +44,10 @@ type Variant struct {
 
 	Topology pulse.Topology `json:"topology,omitempty"` // mesh, or grid for many replicas
 	Weights  []int          `json:"weights,omitempty"`  // 1 each
+
+	Work        measure.Millis `json:"work_ms,omitempty"`
+	Pessimistic bool           `json:"pessimistic,omitempty"`
+	NoReorder   bool           `json:"no_reorder,omitempty"`
 }
 
 // Flags returns the flags that choose v, each after a space.
@@ -55,6 +61,7 @@ func (v Variant) Flags() (flags string) {
 	if v.Weights != nil {
 		flags += " --weights " + strings.ReplaceAll(strings.Trim(fmt.Sprint(v.Weights), "[]"), " ", ",")
 	}
+	flags += v.classFlags()
 	if v.Quorum {
 		flags += " --quorum"
 	}
@@ -129,7 +136,7 @@ func (s *Settings) completeReference() error {
 	if err := s.completeReplicas(); err != nil {
 		return err
 	}
-	if err := s.completePulse(); err != nil {
+	if err := cmp.Or(s.completePulse(), s.checkGroups()); err != nil {
 		return err
 	}
 	switch {

@@ -10,7 +10,7 @@ import (
 )
 
 // copyModes are the designs in which every site holds all the data.
-var copyModes = []string{Pulse}
+var copyModes = []string{ConflictClasses, Pulse}
 
 const (
 	defaultReplicas = 3
@@ -38,7 +38,7 @@ func (s *Settings) completeReplicas() error {
 	if slices.Contains(copyModes, s.Mode) {
 		s.Replicas = cmp.Or(s.Replicas, defaultReplicas)
 	}
-	switch modes := slices.Concat(copyModes, []string{Direct}); {
+	switch modes := slices.Concat(copyModes, []string{Direct, SelfCommit}); {
 	case s.Replicas == 0:
 	case !slices.Contains(modes, s.Mode):
 		return fmt.Errorf("--replicas needs one of the modes %s", strings.Join(modes, ", "))

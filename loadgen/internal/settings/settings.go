@@ -59,6 +59,7 @@ type Settings struct {
 
 	Delay        measure.Millis `json:"delay_ms"`
 	ReplicaDelay measure.Millis `json:"replica_delay_ms"`
+	Jitter       measure.Millis `json:"jitter_ms,omitempty"`
 
 	Members         int            `json:"members"`             // 3, or 1 for the baseline
 	Processes       bool           `json:"processes"`           // every party has its own
@@ -118,6 +119,7 @@ func (s *Settings) Complete() error {
 		s.IdleTime = cmp.Or(s.IdleTime, measure.Millis(20*time.Second))
 	}
 	s.Processes = s.Processes || s.IdleTime > 0 // the system tells the cost of a process only
+	s.Processes = s.Processes || s.Jitter > 0   // one initiator's messages would still arrive in one order
 	err := cmp.Or(s.checkRanges(), s.Spec.Complete(s.Clients), s.completeReference(), s.checkIdle(), s.checkCombination())
 	if err != nil {
 		return err
@@ -154,6 +156,8 @@ func (s *Settings) checkRanges() error {
 		return errors.New("--warmup, --min-commits, --election-timeout, --retention and --max-depth must not be negative")
 	case min(s.Delay, s.ReplicaDelay) < 0 || max(s.Delay, s.ReplicaDelay) > maxDelay:
 		return fmt.Errorf("--delay and --replica-delay must be from 0 to %v", maxDelay)
+	case s.Jitter < 0 || s.Jitter > maxDelay:
+		return fmt.Errorf("--jitter must be from 0 to %v", maxDelay)
 	case s.Timeout < 0 || s.Timeout > maxTimeout:
 		return fmt.Errorf("--timeout must be from 0 to %v", maxTimeout)
 	case s.Cluster == nil && !s.Reference() && !slices.Contains([]int{1, 3, 5}, s.Members):
