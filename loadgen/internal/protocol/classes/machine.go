@@ -57,18 +57,20 @@ func (m *Machine) OptDeliver(msg Message) {
 		m.early[msg.At] = append(m.early[msg.At], msg.ID) // a Yield may be yet to come
 	case msg.Kind != Propose:
 	case e != nil:
-		e.stale = false
+		e.stale = 0
 	default:
 		m.serial++
 		m.advance(m.enter(Placed{Txn: msg.Txn, Rank: guessed + m.serial}))
 	}
 }
 
-// TakeBack undoes nothing, since def-delivery has dealt with what conflicts. The next
-// tick forgets the transactions that are not opt-delivered again.
+// TakeBack undoes nothing, since def-delivery has dealt with what conflicts. A transaction
+// that is not delivered again within the patience is forgotten.
 func (m *Machine) TakeBack() {
 	for _, e := range m.entries {
-		e.stale = !e.definitive()
+		if !e.definitive() {
+			e.stale = max(e.stale, 1)
+		}
 	}
 }
 
@@ -123,7 +125,7 @@ func (m *Machine) order(t Txn) {
 		m.serial++
 		e = m.enter(Placed{Txn: t, Rank: guessed + m.serial})
 	}
-	e.Master, e.stale = m.master(e), false
+	e.Master, e.stale = m.master(e), 0
 	own := e.Master == m.config.Self
 	if !own { // the seats have changed since it began, and its new master may move it
 		m.undo(e)

@@ -26,7 +26,7 @@ type entry struct {
 	run      uint64 // of its execution here, or 0. Nothing conflicting is then ahead, unless it is yielding.
 	executed bool   // that run is over
 	yielding bool   // this replica's Yield is on its way; run is 0
-	stale    bool   // its opt-delivery was taken back
+	stale    int    // 0, or 1 more than the ticks since its opt-delivery was taken back
 	waited   int    // ticks in which only its master was missing
 }
 

@@ -60,7 +60,10 @@ func (m *Machine) Tick() {
 	}
 	late := map[Life]bool{}
 	for _, e := range m.byRank() {
-		if e.stale {
+		if e.stale > 0 {
+			e.stale++
+		}
+		if e.stale > m.config.Patience {
 			m.undo(e)
 			m.advance(m.forget(e)...)
 		} else if some, _ := m.queues.ahead(e); !some && e.definitive() && !m.executes(e) {

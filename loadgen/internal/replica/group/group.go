@@ -34,6 +34,8 @@ type Config struct {
 	Name func(replica int) string       // as in its certificate
 	Dial func() (net.PacketConn, error) // opens one more socket
 
+	SnapshotEntries uint64 // as in [member.Config]
+
 	// An initiator's limit on an attempt, and where it records what that read.
 	Timeout time.Duration
 	Sink    traffic.Sink
@@ -117,7 +119,7 @@ func Join[M any](p *Party, app func(*member.Member[M]) member.Application[M]) er
 	}
 	m, err := member.Start(p.Ctx, member.Config{
 		Name: p.Name(p.Self), Dir: p.Dir, Identity: p.Identity, PacketConn: p.Conn, Peers: peers,
-		ElectionTimeout: p.Silence / 2, Logger: p.Logger,
+		ElectionTimeout: p.Silence / 2, SnapshotEntries: p.SnapshotEntries, Logger: p.Logger,
 	}, app)
 	if err != nil {
 		return err
