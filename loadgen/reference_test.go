@@ -46,6 +46,20 @@ func TestPulseKeepsItsHistoryThroughKillsAndPartitions(t *testing.T) {
 	}
 }
 
+func TestDesignsOnTheMulticastPassTheAuditWithEqualReplicas(t *testing.T) {
+	for flags, replicas := range map[string]int{
+		"conflict-classes --workload bank --skew 0.9 --work 1ms --jitter 1ms": 3,
+		"conflict-classes --workload hotspot --pessimistic --replicas 1":      1,
+		"selfcommit --replicas 3 --workload bank --skew 0.9":                  9,
+		"selfcommit --replicas 3 --workload hotspot --delay 200us":            6,
+	} {
+		r := run(t, steady+"30 --clients 4 --election-timeout 1s --mode "+flags)
+		if r.Audited == 0 || r.Compared != replicas || *r.Unknown != 0 {
+			t.Errorf("%s: %+v", flags, r)
+		}
+	}
+}
+
 func TestCompareMeasuresEveryCell(t *testing.T) {
 	out := start(t, "compare --modes 2pc,2pc-direct --clients 4 --duration 100ms --delay 500us").end(0).stdout.String()
 	const aboveZero = `[\d.]*[1-9][\d.]* \| ?`

@@ -64,9 +64,9 @@ func (r *Row) settings() settings.Settings {
 
 func (r *Row) reference() bool { return slices.Contains(settings.ReferenceModes, r.Mode) }
 
-// coordinator returns the fault that kills whoever coordinates the row's commits.
+// coordinator returns the fault that kills whoever coordinates the row's commits, or orders them.
 func (r *Row) coordinator() faults.Fault {
-	if s := r.settings(); r.reference() && (!s.OnReplicas() || r.Mode == settings.SelfCommit) {
+	if s := r.settings(); r.reference() && !s.OnReplicas() {
 		return faults.Fault{Kind: faults.KillInitiator, Role: faults.Initiator}
 	}
 	return faults.Fault{Kind: faults.KillLeader, Role: faults.Leader}
@@ -88,7 +88,9 @@ func rows(modes []string, earlyPrepare bool) ([]*Row, error) {
 			variants = append(variants, settings.Variant{Quorum: true})
 		case mode == settings.Tunable:
 			variants = []settings.Variant{{LogLevel: tunable.Full}, {LogLevel: tunable.NoLog, TxnTimeout: finiteTimeout}}
-		case mode == settings.Pulse:
+		case mode == settings.SelfCommit && !earlyPrepare:
+			variants = append(variants, settings.Variant{Replicas: 3})
+		case mode == settings.ConflictClasses || mode == settings.Pulse:
 			variants = []settings.Variant{{Replicas: 3}}
 		}
 		for _, v := range variants {

@@ -1,6 +1,7 @@
 package compare
 
 import (
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -24,6 +25,15 @@ func TestHintsReachEveryRunOfTheModesThatTakeThem(t *testing.T) {
 	_, err = Run(t.Context(), Options{Modes: []string{"3pc"}, EarlyPrepare: true, Clients: 1, Duration: 1}, nil)
 	if err == nil || !strings.Contains(err.Error(), "--mode 3pc takes no hints") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestEveryReplicatedDesignHasARow(t *testing.T) {
+	table, err := rows(nil, false)
+	for _, mode := range []string{"selfcommit", "conflict-classes", "pulse"} {
+		if !slices.ContainsFunc(table, func(r *Row) bool { return r.Name() == mode+" --replicas 3" }) {
+			t.Errorf("%s has none; error %v", mode, err)
+		}
 	}
 }
 

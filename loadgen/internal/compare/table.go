@@ -8,6 +8,7 @@ import (
 
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
 	"github.com/optcommit/optcommit/loadgen/internal/measure"
+	"github.com/optcommit/optcommit/loadgen/internal/settings"
 )
 
 // Markdown writes the report: a table for speed, and one for faults.
@@ -27,7 +28,7 @@ func Markdown(w io.Writer, o Options, rows []*Row) error {
 	for _, r := range rows {
 		hot, bank := r.Hotspot, r.Bank
 		held := tenths(hot.LockHold.P50.Float())
-		if r.Replicas > 0 && hot.LockHold.Max == 0 {
+		if r.Replicas > 0 && r.Mode != settings.SelfCommit {
 			held = "no locks"
 		}
 		line("`"+r.Name()+"`",

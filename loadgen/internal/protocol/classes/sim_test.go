@@ -1,6 +1,7 @@
 package classes
 
 import (
+	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -10,6 +11,8 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
 	"github.com/optcommit/optcommit/optdelivery"
 )
+
+var seeds = flag.Uint64("seeds", 100, "the number of random schedules")
 
 type message = optdelivery.Message[Message]
 
@@ -223,7 +226,7 @@ func (w *world) run(faulty bool) {
 func TestReplicasAgreeUnderCrashesPartitionsAndMerges(t *testing.T) {
 	for name, c := range map[string]Config{"reorder": {Reorder: true}, "plain": {}, "pessimistic": {Pessimistic: true}} {
 		counts := map[string]int{}
-		for seed := range uint64(100) {
+		for seed := range *seeds {
 			c.Seats, c.Patience = 3+2*int(seed%2), 3
 			if !t.Run(fmt.Sprint(name, "/", seed), func(t *testing.T) { newWorld(t, seed, c, counts).run(seed%5 > 0) }) {
 				return

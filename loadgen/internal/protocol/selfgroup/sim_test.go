@@ -1,6 +1,7 @@
 package selfgroup
 
 import (
+	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -12,6 +13,8 @@ import (
 	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
 )
+
+var seeds = flag.Uint64("seeds", 200, "the number of random schedules")
 
 const groups = 2
 
@@ -264,7 +267,7 @@ func (w *world) run(faulty bool) {
 
 func TestHistoriesAreSerializableUnderCrashesPartitionsAndMerges(t *testing.T) {
 	counts := map[string]int{}
-	for seed := range uint64(200) {
+	for seed := range *seeds {
 		size := []int{3, 3, 3, 5, 1, 2, 4}[seed%7]
 		if !t.Run(fmt.Sprint(seed), func(t *testing.T) { newWorld(t, seed, size, counts).run(seed%5 > 0) }) {
 			return
