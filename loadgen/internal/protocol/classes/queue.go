@@ -50,7 +50,7 @@ type queues map[int][]claim
 
 func (q queues) add(e *entry) {
 	for _, op := range e.ops {
-		i, _ := slices.BinarySearchFunc(q[op.Key], e.Rank, func(c claim, rank uint64) int { return cmp.Compare(c.Rank, rank) })
+		i, _ := slices.BinarySearchFunc(q[op.Key], e, func(c claim, e *entry) int { return cmp.Compare(c.Rank, e.Rank) })
 		q[op.Key] = slices.Insert(q[op.Key], i, claim{e, op.Write})
 	}
 }
