@@ -28,15 +28,22 @@ const (
 	duplicate = "INSERT INTO accounts VALUES (1, 0)"
 )
 
-func (a *app) db(strict bool) (db *sql.DB) {
-	switch s := a.store.(type) {
-	case interface {
+type (
+	postgresStore interface {
 		DB(postgres.DBOptions) *sql.DB
-	}:
-		db = s.DB(postgres.DBOptions{Strict: strict})
-	case interface{ DB(mysql.DBOptions) *sql.DB }:
-		db = s.DB(mysql.DBOptions{Strict: strict})
 	}
+	mysqlStore interface{ DB(mysql.DBOptions) *sql.DB }
+)
+
+func dbOf(store sqlurl.Store, strict bool) *sql.DB {
+	if s, ok := store.(postgresStore); ok {
+		return s.DB(postgres.DBOptions{Strict: strict})
+	}
+	return store.(mysqlStore).DB(mysql.DBOptions{Strict: strict})
+}
+
+func (a *app) db(strict bool) *sql.DB {
+	db := dbOf(a.store, strict)
 	a.r.Cleanup(func() { db.Close() })
 	return db
 }
