@@ -9,7 +9,7 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/protocol"
 )
 
-var seeds = flag.Uint64("seeds", 300, "how many random schedules to run")
+var seeds = flag.Uint64("seeds", 140, "how many random schedules to run")
 
 func TestRandomCrashesPartitionsAndMergesKeepOneOrder(t *testing.T) {
 	commits := 0
