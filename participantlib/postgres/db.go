@@ -67,7 +67,13 @@ func (s *session) execForDriver(ctx context.Context, text sqlstore.Text, args []
 }
 
 func (s *session) queryForDriver(ctx context.Context, text sqlstore.Text, args []any) (sqldriver.Cursor, error) {
-	if err := s.enter(ctx, text.Script); err != nil {
+	// A batch cannot ask for the formats that pgx's driver needs, so the query cannot travel with
+	// BEGIN. An empty one takes its place, since that way of beginning is cached, and costs less.
+	carried, err := s.enterWith(ctx, sqlstore.Text{SQL: "SELECT WHERE $1::bool", Script: text.Script}, []any{false})
+	if carried != nil {
+		err = carried.Close()
+	}
+	if err != nil {
 		return nil, err
 	}
 	values := make([]driver.NamedValue, len(args))

@@ -179,6 +179,22 @@ func TestDBRoutesStatementsByTheirContext(t *testing.T) {
 			}
 			wantAbort(r, tx.Commit(ctx), "Commit")
 		}},
+		routedCase{"CallsShareTheBranchUntilTheirReceipts", 0, func(r routed) {
+			ctx, tx := r.begin()
+			var first context.Context
+			must(r, r.app.serve(ctx, tx, func(guest *participantlib.Tx) {
+				first = participantlib.NewContext(r.ctx, guest)
+				r.ok(r.db.ExecContext(first, addOne))
+			}))
+			_ = r.app.serve(ctx, tx, func(guest *participantlib.Tx) {
+				second, seen := participantlib.NewContext(r.ctx, guest), 0
+				if must(r, r.db.QueryRowContext(second, "SELECT sum(balance) FROM accounts").Scan(&seen)); seen != 1 {
+					r.Fatalf("the second call saw %d", seen)
+				}
+				r.refused(errorOf(r.db.ExecContext(first, addTen)), "closed")
+			})
+			wantAbort(r, tx.Commit(ctx), "Commit")
+		}},
 		routedCase{"IgnoredErrorAborts", 0, func(r routed) {
 			ctx, tx := r.begin()
 			r.ok(r.db.ExecContext(ctx, addOne))
