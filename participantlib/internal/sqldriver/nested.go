@@ -53,7 +53,7 @@ func (n *nested) Commit() error {
 func (n *nested) Rollback() error {
 	n.route.nested = nil
 	if n.tx.Err() != nil {
-		return nil
+		return nil //nolint:nilerr // The work is undone.
 	}
 	return n.route.inTurn(n.ctx, n.tx, sql.LevelDefault, func(b Branch) error {
 		if err := b.State().checkRollback(n); err != nil {

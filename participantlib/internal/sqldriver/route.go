@@ -67,7 +67,7 @@ func (r *route) QueryContext(ctx context.Context, query string, args []driver.Na
 		if err != nil {
 			return nil, err
 		}
-		cursor, err := FromSQL(q.QueryContext(ctx, query, Args(args)...)) //nolint:rowserrcheck // The cursor does.
+		cursor, err := FromSQL(q.QueryContext(ctx, query, Args(args)...))
 		if err != nil {
 			return nil, err
 		}

@@ -147,7 +147,7 @@ func TestDBRoutesStatementsByTheirContext(t *testing.T) {
 			ctx, tx = r.begin()
 			r.ok(stmt.ExecContext(ctx, 2))
 			nested := r.nest(ctx)
-			r.ok(nested.Stmt(stmt).Exec(1000)) //nolint:noctx,sqlclosecheck // as old code does
+			r.ok(nested.Stmt(stmt).Exec(1000)) // with no context
 			must(r, nested.Rollback())
 			must(r, tx.Commit(ctx))
 		}},
