@@ -50,7 +50,7 @@ func TestDesignsOnTheMulticastPassTheAuditWithEqualReplicas(t *testing.T) {
 	for flags, replicas := range map[string]int{
 		"conflict-classes --workload bank --skew 0.9 --work 1ms --jitter 1ms": 3,
 		"conflict-classes --workload hotspot --pessimistic --replicas 1":      1,
-		"selfcommit --replicas 3 --workload bank --skew 0.9":                  9,
+		"selfcommit --replicas 3 --workload bank --skew 0.9 --participants 2": 6,
 		"selfcommit --replicas 3 --workload hotspot --delay 200us":            6,
 	} {
 		r := run(t, steady+"30 --clients 4 --election-timeout 1s --mode "+flags)

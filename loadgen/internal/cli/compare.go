@@ -15,7 +15,7 @@ func compareCommand() *cobra.Command {
 		Use:   "compare",
 		Short: "Measure optcommit beside other commit protocols, and print Markdown tables",
 		Long: "Measure optcommit beside other commit protocols, and print Markdown tables.\n" +
-			"It takes two to three minutes. The runs with faults have settings of their own.",
+			"It takes about three minutes. The runs with faults have settings of their own.",
 		Example: "  loadgen compare --modes chain,2pc-direct --replica-delay 20ms",
 		Args:    cobra.NoArgs,
 	}
