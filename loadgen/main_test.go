@@ -41,6 +41,7 @@ func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
 		"--early-prepare --mode eager --workload bank --keys 20 --delay 1ms",
 		"--early-prepare --mode chain --workload ycsb --skew 0.9 --size 4",
 		"--early-prepare --mode chain --workload null --tokens",
+		"--early-prepare --mode eager --workload ranges --keys 100 --delay 1ms",
 	} {
 		t.Run(flags, func(t *testing.T) {
 			r := run(t, steady+"200 --clients 8 "+flags)

@@ -23,6 +23,7 @@ const (
 	AbortedStored   Kind = "aborted-stored"   // a store finally holds an aborted write
 	NotAtomic       Kind = "not-atomic"       // only some writes of an unknown outcome took effect
 	NotSerializable Kind = "not-serializable" // no serial order fits the reads and real time
+	Phantom         Kind = "phantom"          // one would fit, but for what range reads found or missed
 	InDoubt         Kind = "in-doubt"         // a prepared branch never learnt its outcome
 	MembersDiffer   Kind = "members-differ"   // the replicated state is not the same everywhere
 	Unbalanced      Kind = "unbalanced"       // the final amounts do not sum to zero

@@ -185,7 +185,7 @@ func TestFailureSavesTheHistory(t *testing.T) {
 	if back, err := Load(strings.NewReader(string(text))); err != nil || !reflect.DeepEqual(back, h) {
 		t.Errorf("loaded %+v, %v", back, err)
 	}
-	if _, err := Load(strings.NewReader(`{"version":2}`)); err == nil || !strings.Contains(err.Error(), "version 2") {
+	if _, err := Load(strings.NewReader(`{"version":3}`)); err == nil || !strings.Contains(err.Error(), "version 3") {
 		t.Errorf("a newer format gave %v", err)
 	}
 }

@@ -20,24 +20,33 @@ func (g graph) add(from, to int32) {
 }
 
 func (c *check) serializable() {
+	g, successor := c.precedence()
+	if !c.reportCycle(NotSerializable, g) && c.addRanges(g, successor) {
+		c.reportCycle(Phantom, g)
+	}
+}
+
+func (c *check) reportCycle(kind Kind, g graph) (found bool) {
 	var cycle []int32
-	for _, n := range c.precedence().cycle() {
+	for _, n := range g.cycle() {
 		if int(n) < len(c.Txns) {
 			cycle = append(cycle, n)
 		}
 	}
 	if len(cycle) == 0 {
-		return
+		return false
 	}
 	var ids, steps []string
 	for i, n := range cycle {
 		ids = append(ids, c.Txns[n].ID)
 		steps = append(steps, whyBefore(&c.Txns[n], &c.Txns[cycle[(i+1)%len(cycle)]]))
 	}
-	c.report(NotSerializable, ids, "%s", strings.Join(steps, "; "))
+	c.report(kind, ids, "%s", strings.Join(steps, "; "))
+	return true
 }
 
-func (c *check) precedence() graph {
+// precedence also returns the writer that replaced each version.
+func (c *check) precedence() (graph, map[version]int32) {
 	var ended []int32
 	successor := make(map[version]int32, len(c.replaced))
 	for i, t := range c.Txns {
@@ -78,12 +87,12 @@ func (c *check) precedence() graph {
 		for _, a := range t.Accesses {
 			saw := version{c.key(a.Key), c.writer(a.Saw)}
 			g.add(saw.writer, int32(i))
-			if next, ok := successor[saw]; ok && saw.writer != unrecorded {
+			if next, ok := successor[saw]; ok && saw.writer != unrecorded && !a.InRange {
 				g.add(int32(i), next)
 			}
 		}
 	}
-	return g
+	return g, successor
 }
 
 // cycle returns a short cycle, or nil if there is none.
@@ -146,10 +155,13 @@ func whyBefore(a, b *Txn) string {
 			return a.ID + " wrote the " + y.String() + " that " + b.ID + " read"
 		}
 		for _, x := range a.Accesses {
-			if y.Wrote && x.Key == y.Key && x.Saw == y.Saw {
+			if y.Wrote && !x.Absent && x.Key == y.Key && x.Saw == y.Saw {
 				return a.ID + " read the " + y.String() + " that " + b.ID + " replaced"
 			}
 		}
+	}
+	if why := whyPhantom(a, b); why != "" && (a.Outcome != Committed || a.End >= b.Start) {
+		return why
 	}
 	return a.ID + " was reported committed before " + b.ID + " began"
 }

@@ -60,13 +60,19 @@ type Key struct {
 
 func (k Key) String() string { return k.Store + "/" + k.Name }
 
-// Access is a transaction's use of one key. A transaction lists a key once.
+// Access is a transaction's use of one key. A transaction lists a key once, and
+// again for each range read that covered it before it was written.
 type Access struct {
 	Key
 	// Saw is the writer of the version that was read; "" is the initial state.
 	Saw string `json:"saw,omitempty"`
 	// Wrote says that the transaction then replaced that version.
 	Wrote bool `json:"wrote,omitempty"`
+	// Deleted says that this write hides the key from range reads, as the initial state does.
+	Deleted bool `json:"deleted,omitempty"`
+	// InRange says that a range read covered the key, and Absent that it found nothing there.
+	InRange bool `json:"in_range,omitempty"`
+	Absent  bool `json:"absent,omitempty"`
 }
 
 // Txn is one attempt, as its initiator saw it.
@@ -124,7 +130,17 @@ type History struct {
 	Unfinished bool `json:"unfinished,omitempty"`
 }
 
-const formatVersion = 1
+// formatVersion 2 adds range reads. A history without any is saved as version 1.
+const formatVersion = 2
+
+func (h *History) version() int {
+	for _, t := range h.Txns {
+		if slices.ContainsFunc(t.Accesses, func(a Access) bool { return a.InRange }) {
+			return formatVersion
+		}
+	}
+	return 1
+}
 
 type header struct {
 	Version    int         `json:"version"`
@@ -147,7 +163,7 @@ func (h *History) Save(path string, found []Violation) error {
 	}
 	w := bufio.NewWriter(f)
 	enc := json.NewEncoder(w)
-	err = enc.Encode(header{formatVersion, found, h})
+	err = enc.Encode(header{h.version(), found, h})
 	for i := 0; i < len(h.Txns) && err == nil; i++ {
 		err = enc.Encode(&h.Txns[i])
 	}
@@ -168,8 +184,8 @@ func Load(r io.Reader) (*History, error) {
 	if head.Version == 0 {
 		return nil, errors.New("not a history: its first line has no version")
 	}
-	if head.Version != formatVersion {
-		return nil, fmt.Errorf("the history has format version %d, and this program reads version %d",
+	if head.Version < 0 || head.Version > formatVersion {
+		return nil, fmt.Errorf("the history has format version %d, and this program reads up to version %d",
 			head.Version, formatVersion)
 	}
 	for {

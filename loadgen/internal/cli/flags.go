@@ -26,10 +26,11 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	var kinds []string
 	f.SortFlags = false
 	f.StringVar(&s.Name, "workload", s.Name,
-		"bank (transfers), hotspot (one hot key), ycsb (reads and writes)\nor null (the commit service alone)")
+		"bank (transfers), hotspot (one hot key), ycsb (reads and writes),\n"+
+			"ranges (scans, inserts and deletes) or null (the commit service alone)")
 	f.IntVar(&s.Clients, "clients", s.Clients, "transactions that may run at once")
 	f.Float64Var(&s.Rate, "rate", 0, "start this many transactions a second (default: a closed loop)")
-	f.Float64Var(&s.Skew, "skew", 0, "Zipf exponent for bank and ycsb: 0 is uniform, 0.99 is heavy contention")
+	f.Float64Var(&s.Skew, "skew", 0, "Zipf exponent for bank, ycsb and ranges: 0 is uniform, 0.99 is heavy contention")
 	duration(&s.Duration, "duration", "length of the measured window")
 	duration(&s.Warmup, "warmup", "load before the window, which is not counted")
 	f.Int64Var(&s.MinCommits, "min-commits", 0, "lengthen the window until this many transactions have committed")
@@ -37,10 +38,10 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	duration(&s.ReplicaDelay, "replica-delay", "one-way delay between members (default: --delay)")
 	duration(&s.Jitter, "jitter", "delay each packet by up to this much more; implies --processes")
 	f.Uint64Var(&s.Seed, "seed", s.Seed, "seed of the transactions and the fault schedule")
-	f.IntVar(&s.Keys, "keys", s.Keys, "accounts of bank, or keys of ycsb")
+	f.IntVar(&s.Keys, "keys", s.Keys, "accounts of bank, or keys of ycsb and ranges")
 	f.IntVar(&s.Participants, "participants", 0, "number of stores (default 3, or 2 for null and hotspot)")
-	f.IntVar(&s.Size, "size", s.Size, "keys in a ycsb transaction")
-	f.Float64Var(&s.Writes, "writes", s.Writes, "share of those keys that are written")
+	f.IntVar(&s.Size, "size", s.Size, "keys in a ycsb transaction, or in a scan of ranges")
+	f.Float64Var(&s.Writes, "writes", s.Writes, "share of a ycsb transaction's keys that are written")
 	f.BoolVar(&s.Ordered, "ordered", false, "take locks in one global order, so that none deadlock")
 	f.BoolVar(&s.EarlyPrepare, "early-prepare", false, earlyPrepareUsage)
 	f.StringVar(&s.Store, "store", s.Store, strings.Join(settings.Stores, ", "))
@@ -119,6 +120,7 @@ func warnUnused(w io.Writer, f *pflag.FlagSet, s settings.Settings) {
 	}
 	s.Name = settings.Word(s.Name)
 	warn(!s.Draws(), "on "+s.Name, "skew", "keys", "ordered")
-	warn(s.Name != "ycsb", "on "+s.Name, "size", "writes")
+	warn(s.Name != "ycsb" && s.Name != "ranges", "on "+s.Name, "size")
+	warn(s.Name != "ycsb", "on "+s.Name, "writes")
 	warn(len(s.Faults) == 0, "without --faults", "fault-interval")
 }

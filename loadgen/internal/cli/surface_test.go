@@ -77,7 +77,7 @@ func presentSurface(t *testing.T) (s surface) {
 	addValues(&s, "violation",
 		checker.TwoOutcomes, checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic,
 		checker.NotSerializable, checker.InDoubt, checker.MembersDiffer, checker.Unbalanced, checker.BadHistory,
-		checker.FalseAnswer)
+		checker.FalseAnswer, checker.Phantom)
 	s.addJSON("result", reflect.TypeFor[experiment.Result](), "")
 
 	var table strings.Builder

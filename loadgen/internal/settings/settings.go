@@ -193,6 +193,8 @@ func (s *Settings) checkCombination() error {
 			"--members, --election-timeout, --retention and the delays")
 	case s.Mode == Baseline && s.Members != 1:
 		return errors.New("--mode 2pc has one member: leave out --members")
+	case s.Name == "ranges" && (s.Store != KV || s.Reference()):
+		return errors.New("--workload ranges needs --store kv, and --mode off, hold, chain, eager or 2pc")
 	case s.Name == "null" && s.Store != KV:
 		return errors.New("--workload null stores nothing: leave out --store")
 	case !s.CanLend() && s.Mode != "off" && s.Mode != Baseline:

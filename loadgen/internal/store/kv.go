@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"github.com/optcommit/optcommit/loadgen/internal/workload"
 	"github.com/optcommit/optcommit/participantlib"
@@ -21,7 +22,12 @@ func (s KV) Work(ctx context.Context, tx *participantlib.Tx, ops []workload.Op, 
 	if err != nil {
 		return nil, err
 	}
-	saw, err := Apply(ctx, b, tx.ID().String(), ops)
+	var saw []string
+	if len(ops) > 0 && (ops[0].Flip || ops[0].Scan.Width > 0) {
+		saw, err = applyRanges(ctx, b, tx.ID().String(), ops)
+	} else {
+		saw, err = Apply(ctx, b, tx.ID().String(), ops)
+	}
 	if done && err == nil {
 		b.Done()
 	}
@@ -74,6 +80,9 @@ func decode(key string, value []byte) (Row, error) {
 func (s KV) Rows(ctx context.Context) ([]Row, error) {
 	var rows []Row
 	err := s.Scan(ctx, func(key string, value []byte) error {
+		if strings.HasPrefix(key, rowPrefix) {
+			return nil
+		}
 		row, err := decode(key, value)
 		rows = append(rows, row)
 		return err

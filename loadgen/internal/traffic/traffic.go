@@ -6,7 +6,6 @@ import (
 	"context"
 	"math"
 	"math/rand/v2"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -160,8 +159,8 @@ type client struct {
 func (c *client) Committing(id string, saw []string) {
 	t := checker.Txn{ID: id, Start: c.start, Accesses: make([]checker.Access, 0, len(saw))}
 	for _, step := range c.plan {
-		if len(t.Accesses) < len(saw) {
-			t.Accesses = appendAccesses(t.Accesses, step, saw[len(t.Accesses):])
+		if len(saw) > 0 {
+			t.Accesses, saw = appendAccesses(t.Accesses, step, saw), saw[len(step.Ops):]
 		}
 	}
 	c.id = id
@@ -170,8 +169,7 @@ func (c *client) Committing(id string, saw []string) {
 
 func appendAccesses(to []checker.Access, step workload.Step, saw []string) []checker.Access {
 	for i, op := range step.Ops {
-		key := checker.Key{Store: workload.StoreName(step.Participant), Name: strconv.Itoa(op.Key)}
-		to = append(to, checker.Access{Key: key, Saw: saw[i], Wrote: op.Write})
+		to = op.Accesses(to, step.Participant, saw[i])
 	}
 	return to
 }

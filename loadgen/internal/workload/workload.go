@@ -21,6 +21,8 @@ type Op struct {
 	Key   int
 	Write bool
 	Add   int64
+	Flip  bool // with Write: it also adds or deletes the key's row
+	Scan  Scan // if set, it reads rows instead
 }
 
 // Step is all of a transaction's work at one participant: one round trip.
@@ -34,7 +36,7 @@ type Step struct {
 type Plan []Step
 
 // Names lists the workloads.
-var Names = []string{"null", "bank", "hotspot", "ycsb"}
+var Names = []string{"null", "bank", "hotspot", "ycsb", "ranges"}
 
 const (
 	maxKeys         = 10_000_000
@@ -92,7 +94,7 @@ func (s *Spec) ParticipantCount() int {
 }
 
 // Draws reports whether keys are drawn at random, so that Keys, Skew and Ordered count.
-func (s *Spec) Draws() bool { return s.Name == "bank" || s.Name == "ycsb" }
+func (s *Spec) Draws() bool { return s.Name == "bank" || s.Name == "ycsb" || s.Name == "ranges" }
 
 // Timed reports whether a participant's lock hold times are counted. In hotspot
 // the client's own key is held through the whole queue for the hot one. That is
@@ -114,7 +116,7 @@ func New(s Spec) *Workload {
 		for p := range s.Participants {
 			w.null = append(w.null, Step{Participant: p})
 		}
-	case "bank", "ycsb":
+	case "bank", "ycsb", "ranges":
 		sum := 0.0
 		for rank := range s.Keys {
 			sum += math.Pow(float64(rank+1), -s.Skew)
@@ -130,6 +132,8 @@ func (w *Workload) Next(client int, rng *rand.Rand) Plan {
 	switch w.spec.Name {
 	case "null":
 		return w.null
+	case "ranges":
+		return w.ranges(rng)
 	case "hotspot":
 		ops = []Op{{Key: 2 * client, Write: true, Add: -1}, {Key: 1, Write: true, Add: 1}}
 	case "bank":
