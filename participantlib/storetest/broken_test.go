@@ -6,11 +6,18 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/optcommit/optcommit/locks"
 )
 
 func TestSoundStorePasses(t *testing.T) {
 	t.Parallel()
 	Run(t, func(*testing.T) Database { return newToy(sound) })
+}
+
+func TestSoundLenderPasses(t *testing.T) {
+	t.Parallel()
+	Run(t, func(*testing.T) Database { return newLender(locks.Chain, sound) })
 }
 
 // verdict keeps a check's failure from failing the test that expects it.
@@ -51,17 +58,44 @@ func TestBrokenStoresFail(t *testing.T) {
 	} {
 		t.Run(string(f), func(t *testing.T) {
 			t.Parallel()
-			v := &verdict{TB: t}
-			var check sync.WaitGroup
-			check.Go(func() {
-				r := newRig(v, newToy(f))
-				r.deadlockLimit = 3 * settle
-				c.check(r)
-			})
-			check.Wait()
-			if !strings.Contains(v.failure, c.failure) {
-				t.Fatalf("the check ended with %q, want %q", v.failure, c.failure)
-			}
+			expectFailure(t, newToy(f), c.check, c.failure)
 		})
+	}
+}
+
+func TestBrokenLendersFail(t *testing.T) {
+	t.Parallel()
+	for f, c := range map[fault]struct {
+		check   func(*rig)
+		failure string
+	}{
+		readsPastTheLender: {wrongOptCommitIsTakenBack, "read the old value"},
+		commitsAtLend:      {wrongOptCommitIsTakenBack, "a wrong opt-commit left its write"},
+		readerOmitsAfter:   {wrongOptCommitIsTakenBack, "Vote.After"},
+		omitsAfter:         {abortUndoesAChain, "Vote.After"},
+		undoesOldestFirst:  {abortUndoesAChain, "not undone, newest first"},
+		undoesOnlyItself:   {abortUndoesAChain, "not undone, newest first"},
+		recoversBackwards:  {chainRollsBackAfterCrash, "not undone, newest first, after a crash"},
+		borrowerNotSynced:  {chainCommitsAfterCrash, "not applied, oldest first"},
+	} {
+		t.Run(string(f), func(t *testing.T) {
+			t.Parallel()
+			expectFailure(t, newLender(locks.Chain, f), c.check, c.failure)
+		})
+	}
+}
+
+func expectFailure(t *testing.T, db Database, check func(*rig), failure string) {
+	t.Helper()
+	v := &verdict{TB: t}
+	var running sync.WaitGroup
+	running.Go(func() {
+		r := newRig(v, db)
+		r.deadlockLimit, r.lendLimit = 3*settle, patience
+		check(r)
+	})
+	running.Wait()
+	if !strings.Contains(v.failure, failure) {
+		t.Fatalf("the check ended with %q, want %q", v.failure, failure)
 	}
 }

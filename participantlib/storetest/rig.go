@@ -9,6 +9,7 @@ import (
 
 	"github.com/optcommit/optcommit/commitserver"
 	"github.com/optcommit/optcommit/commitserver/admin"
+	"github.com/optcommit/optcommit/internal/base/boltfile"
 	"github.com/optcommit/optcommit/internal/test/testcluster"
 	"github.com/optcommit/optcommit/internal/test/testgate"
 	"github.com/optcommit/optcommit/internal/test/testlink"
@@ -31,18 +32,22 @@ type rig struct {
 	db       Database
 	cluster  *testcluster.Cluster
 	observer *participantlib.Client // never cut off
+	disk     *logDisk
 
 	deadlockLimit time.Duration // well short of a transaction's timeout
+	lendLimit     time.Duration // a store that keeps a borrower waiting for so long does not lend
 }
 
 func newRig(t testing.TB, db Database) *rig {
-	cluster := testcluster.Start(
-		t,
-		testcluster.Options{Members: 1, Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute }},
-	)
+	disk := new(logDisk)
+	cluster := testcluster.Start(t, testcluster.Options{
+		Members: 1, Context: boltfile.WithDisk(context.Background(), disk),
+		Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute },
+	})
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
-	r := &rig{TB: t, ctx: ctx, db: db, cluster: cluster, deadlockLimit: 30 * time.Second}
+	r := &rig{TB: t, ctx: ctx, db: db, cluster: cluster, disk: disk}
+	r.deadlockLimit, r.lendLimit = 30*time.Second, 2*settle
 	r.observer = r.connect(cluster).Client
 	return r
 }
@@ -130,11 +135,18 @@ func (p *process) prepare(tx *participantlib.Tx) (gate testgate.Gate, outcome <-
 	r.must(err, "join a second participant")
 	done := make(chan error, 1)
 	go func() { done <- tx.Commit(r.ctx) }()
+	r.awaitVote(tx, done)
+	return gate, done
+}
+
+// awaitVote returns once the store has voted yes. done has the result of tx.Commit.
+func (r *rig) awaitVote(tx *participantlib.Tx, done <-chan error) {
+	r.Helper()
 	for {
 		report, err := r.cluster.Servers[0].Txn(tx.ID().String())
 		r.must(err, "ask the cluster for the store's vote")
 		if slices.ContainsFunc(report.Branches, func(b admin.Branch) bool { return b.Participant == storeName && b.Voted }) {
-			return gate, done
+			return
 		}
 		select {
 		case err := <-done:
