@@ -26,8 +26,8 @@
 //	abort        Recall; undo the owners that it returns; Rollback.
 //
 // Check [Owner.Err] before each read, change or record, under a mutex that is also held
-// for Recall and the undo. Delete an owner's record in the same atomic write as its undo,
-// and let no later record become durable before that.
+// for Recall and the undo, and that no callback takes. Delete an owner's record in the same
+// atomic write as its undo, and let no later record become durable before that.
 //
 // # Deadlocks
 //
