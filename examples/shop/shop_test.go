@@ -87,7 +87,7 @@ func (s testShop) expect(sold int64) {
 }
 
 func TestRefusedOrderLeavesNothing(t *testing.T) {
-	s := newTestShop(t, txtest.Options{})
+	s := newTestShop(t, txtest.Options{Members: 1})
 	for code, o := range map[grpccodes.Code]orders.Order{
 		grpccodes.FailedPrecondition: s.order(6),
 		grpccodes.InvalidArgument:    s.order(-1),
@@ -101,7 +101,7 @@ func TestRefusedOrderLeavesNothing(t *testing.T) {
 }
 
 func TestOrderIsWholeAfterEveryFault(t *testing.T) {
-	s := newTestShop(t, txtest.Options{})
+	s := newTestShop(t, txtest.Options{Members: 1})
 	var sold int64
 	for fault, want := range map[txtest.Fault]error{
 		txtest.Abort: participantlib.ErrAborted, txtest.Retry: nil,
@@ -135,7 +135,7 @@ func TestNothingIsOversoldWhileTheLeaderDies(t *testing.T) {
 }
 
 func TestOneTraceSpansBothServices(t *testing.T) {
-	s := newTestShop(t, txtest.Options{})
+	s := newTestShop(t, txtest.Options{Members: 1})
 	s.spans.Reset()
 	s.cluster.Force(txtest.Retry)
 	id := must(s.place(t.Context(), s.order(1)))
@@ -165,7 +165,7 @@ func TestOneTraceSpansBothServices(t *testing.T) {
 }
 
 func TestMetricsCountOutcomesByReason(t *testing.T) {
-	s := newTestShop(t, txtest.Options{}) // which commits once
+	s := newTestShop(t, txtest.Options{Members: 1}) // which commits once
 	s.cluster.Force(txtest.Retry, txtest.Retry, txtest.Abort, txtest.UnknownCommit)
 	for _, quantity := range []int64{1, 1, 9} {
 		_ = s.orders.Place(t.Context(), s.order(quantity))
@@ -198,7 +198,8 @@ func TestMetricsCountOutcomesByReason(t *testing.T) {
 
 func TestProgramPrintsWhatTheTutorialShows(t *testing.T) {
 	var out strings.Builder
-	must(0, demonstrate(t.Context(), &out, settingsFor(t, txtest.Start(t, txtest.Options{})), "kettle-"+rand.Text()))
+	cluster := txtest.Start(t, txtest.Options{Members: 1})
+	must(0, demonstrate(t.Context(), &out, settingsFor(t, cluster), "kettle-"+rand.Text()))
 	_, got, _ := strings.Cut(out.String(), "\n") // the first line has the item's name
 	tutorial := strings.ReplaceAll(string(must(os.ReadFile("../../docs/tutorial.md"))), "\r", "")
 	if !strings.Contains(tutorial, " in stock\n"+got+"```") {

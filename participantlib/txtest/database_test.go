@@ -23,6 +23,9 @@ const (
 	doomedExit = 7
 )
 
+// alone spares the tests in real time the elections of a busy machine.
+var alone = txtest.Options{Members: 1}
+
 func TestMain(m *testing.M) { os.Exit(dbtest.Main(m)) }
 
 // app is one test's application.
@@ -89,7 +92,7 @@ func TestManyTestsUseOneDatabase(t *testing.T) {
 				for range 2 {
 					t.Run("test", func(t *testing.T) {
 						t.Parallel()
-						a := newApp(t, url, txtest.Start(t, txtest.Options{}).Config(), nil)
+						a := newApp(t, url, txtest.Start(t, alone).Config(), nil)
 						for range 5 {
 							must(0, a.add(1, 1))
 						}
@@ -105,7 +108,7 @@ func TestManyTestsUseOneDatabase(t *testing.T) {
 
 func TestOnlyAKilledTestsBranchIsRolledBack(t *testing.T) {
 	if url := os.Getenv(doomedURL); url != "" {
-		t.Fatal(newApp(t, url, txtest.Start(t, txtest.Options{}).Config(), func() { os.Exit(doomedExit) }).add(1, 100))
+		t.Fatal(newApp(t, url, txtest.Start(t, alone).Config(), func() { os.Exit(doomedExit) }).add(1, 100))
 	}
 	kinds := []dbserver.Kind{dbserver.Postgres, dbserver.MariaDB}
 	for _, kind := range kinds {
@@ -128,7 +131,7 @@ func TestOnlyAKilledTestsBranchIsRolledBack(t *testing.T) {
 			}
 		}
 		for _, a := range []app{
-			newApp(t, url, txtest.Start(t, txtest.Options{}).Config(), hold), newApp(t, otherURL, other.ClientConfig(), hold),
+			newApp(t, url, txtest.Start(t, alone).Config(), hold), newApp(t, otherURL, other.ClientConfig(), hold),
 		} {
 			go func() { results <- a.add(2, 1) }()
 			<-prepared
@@ -139,7 +142,7 @@ func TestOnlyAKilledTestsBranchIsRolledBack(t *testing.T) {
 		if out, _ := doomed.CombinedOutput(); doomed.ProcessState.ExitCode() != doomedExit {
 			t.Fatalf("%s: the test that was to die: %s", kind, out)
 		}
-		must(0, newApp(t, url, txtest.Start(t, txtest.Options{}).Config(), nil).add(1, 1))
+		must(0, newApp(t, url, txtest.Start(t, alone).Config(), nil).add(1, 1))
 		release()
 		must(0, errors.Join(<-results, <-results))
 		const sum = "SELECT SUM(n) FROM counts"

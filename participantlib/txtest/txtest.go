@@ -21,6 +21,7 @@
 package txtest
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -36,20 +37,24 @@ import (
 )
 
 const (
-	members  = 3
 	maxDelay = 250 * time.Millisecond
-	// voteTimeout keeps a slow machine from causing retries that a test does not expect.
-	voteTimeout = time.Minute
+	// These are longer than the defaults, so that a busy machine keeps its leader, and causes
+	// no retry that a test does not expect.
+	electionTimeout = 500 * time.Millisecond
+	voteTimeout     = time.Minute
 )
 
 // Options adjust a cluster. The zero value is ready to use.
 type Options struct {
+	// Members is 1, 3 or 5. The default is 3. One is the cheapest, and the steadiest on a busy
+	// machine, but it has no use for Delay or KillLeader.
+	Members int
 	// Delay is added to each packet between two members, so a commit takes at least twice
 	// as long. The limit is 250 ms.
 	Delay time.Duration
 }
 
-// Cluster has three members, and ends with its test. It is safe for concurrent use.
+// Cluster ends with its test. It is safe for concurrent use.
 type Cluster struct {
 	// Client may act as any participant.
 	Client *participantlib.Client
@@ -67,6 +72,10 @@ func Start(t testing.TB, o Options) *Cluster {
 	if o.Delay < 0 || o.Delay > maxDelay {
 		t.Fatalf("txtest: Delay %v is outside its limits, 0 to %v", o.Delay, maxDelay)
 	}
+	o.Members = cmp.Or(o.Members, 3)
+	if o.Members != 3 && o.Members != 5 && (o.Members != 1 || o.Delay != 0) {
+		t.Fatalf("txtest: Members is %d: it must be 3 or 5, or 1 with no Delay", o.Members)
+	}
 	network := testnet.New()
 	network.SetRoute(func(from, to string) (time.Duration, bool) {
 		if netip.MustParseAddrPort(from).Addr() == netip.MustParseAddrPort(to).Addr() { // clients have another
@@ -76,9 +85,9 @@ func Start(t testing.TB, o Options) *Cluster {
 	})
 	c := &Cluster{t: t}
 	c.inner = testcluster.Start(t, testcluster.Options{
-		Members: members, Net: network,
+		Members: o.Members, Net: network,
 		Configure: func(_ int, config *commitserver.Config) {
-			config.ElectionTimeout, config.VoteTimeout = max(200*time.Millisecond, 10*o.Delay), voteTimeout
+			config.ElectionTimeout, config.VoteTimeout = max(electionTimeout, 10*o.Delay), voteTimeout
 		},
 	})
 	var err error
@@ -117,7 +126,10 @@ func (c *Cluster) KillLeader() {
 	c.t.Helper()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := c.revive(); err != nil {
+	if len(c.inner.Servers) == 1 {
+		c.t.Errorf("txtest: KillLeader needs more than one member")
+		return
+	} else if err := c.revive(); err != nil {
 		c.t.Errorf("txtest: %v", err)
 		return
 	}

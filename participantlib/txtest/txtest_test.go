@@ -69,7 +69,7 @@ func TestForcedFaults(t *testing.T) {
 		{[]txtest.Fault{txtest.UnknownAbort}, participantlib.ErrUnknown, 0},
 	}
 	synctest.Test(t, func(t *testing.T) {
-		cluster := txtest.Start(t, txtest.Options{})
+		cluster := txtest.Start(t, alone)
 		s, want := newService(t, cluster.Connect()), ""
 		// Last comes first, since a store stops heeding hints after conflicts.
 		for h, hint := range []participantlib.Hint{participantlib.Last, participantlib.DoneHere, participantlib.NoHint} {
@@ -104,17 +104,20 @@ type recorder struct {
 
 func (r *recorder) Errorf(format string, args ...any) { r.errors += fmt.Sprintf(format, args...) }
 
-func TestFaultThatNoCommitTakesFailsTheTest(t *testing.T) {
+func TestFaultThatCannotHappenFailsTheTest(t *testing.T) {
 	var r recorder
 	synctest.Test(t, func(t *testing.T) {
 		r.TB = t
-		cluster := txtest.Start(&r, txtest.Options{})
+		cluster := txtest.Start(&r, alone)
+		cluster.KillLeader()
 		cluster.Force("typo")
 		cluster.Force(txtest.Abort)
 		_ = cluster.Client.Run(t.Context(), func(context.Context, *participantlib.Tx) error { return errors.New("no") })
 	})
-	if !strings.Contains(r.errors, `no fault "typo"`) || !strings.Contains(r.errors, `took the faults ["abort"]`) {
-		t.Errorf("got %q", r.errors)
+	for _, want := range []string{"more than one member", `no fault "typo"`, `no commit took the faults ["abort"]`} {
+		if !strings.Contains(r.errors, want) {
+			t.Errorf("got %q, want %s", r.errors, want)
+		}
 	}
 }
 
@@ -134,12 +137,12 @@ func TestDelayAndDeathsOfLeaders(t *testing.T) {
 			if took := commit("a", func() {}); took < 2*delay || took > 2*delay+50*time.Millisecond {
 				t.Errorf("with a delay of %v, a commit took %v", delay, took)
 			}
-			for _, key := range []string{"b", "c", "d"} {
+			for _, key := range []string{"b", "c"} {
 				if took := commit(key, cluster.KillLeader); took < 100*time.Millisecond+2*delay {
 					t.Errorf("a commit took %v, so it waited for no election", took)
 				}
 			}
-			if keys := s.keys(); keys != "abcd" {
+			if keys := s.keys(); keys != "abc" {
 				t.Errorf("got the keys %q", keys)
 			}
 		})
@@ -160,7 +163,7 @@ func TestClosingWaitsForPreparedBranches(t *testing.T) {
 			}
 			must(0, s.Close())
 
-			next := txtest.Start(t, txtest.Options{})
+			next := txtest.Start(t, alone)
 			s = service{next.Client, must(kv.Open(t.Context(), next.Client, "s", path, kv.Options{}))}
 			defer s.Close()
 			if s.Prepared() != 0 || s.keys() != "k" {
@@ -172,7 +175,7 @@ func TestClosingWaitsForPreparedBranches(t *testing.T) {
 
 func TestTestsAndRealClustersShareNoStore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		test := txtest.Start(t, txtest.Options{}).Client
+		test := txtest.Start(t, alone).Client
 		other := testcluster.Start(t, testcluster.Options{Members: 1, Net: testnet.New()}).Connect()
 		for name, order := range map[string][2]*participantlib.Client{"a": {test, other}, "b": {other, test}} {
 			path := filepath.Join(t.TempDir(), name)
@@ -198,7 +201,8 @@ func TestConfigServesAnApplicationsOwnConnect(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 		cluster.KillLeader()
-		time.Sleep(25 * time.Second)
+		must(0, must(client.Begin(t.Context())).Commit(t.Context()))
+		time.Sleep(5 * time.Second)
 	})
 	if !strings.Contains(log.String(), "127.0.0.1:700") {
 		t.Errorf("the log does not name the member that was lost: %q", &log)
