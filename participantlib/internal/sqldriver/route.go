@@ -53,7 +53,7 @@ func (r *route) ExecContext(ctx context.Context, query string, args []driver.Nam
 		return q.ExecContext(ctx, query, Args(args)...)
 	}
 	var result driver.Result
-	err := r.inside(ctx, tx, query, func(b Branch) (err error) {
+	err := r.inside(ctx, tx, statement{query, r.config.Writes, true}, func(b Branch) (err error) {
 		result, err = b.Exec(ctx, query, Args(args))
 		return err
 	})
@@ -74,7 +74,7 @@ func (r *route) QueryContext(ctx context.Context, query string, args []driver.Na
 		return Rows(cursor), nil
 	}
 	var result *rows
-	err := r.inside(ctx, tx, query, func(b Branch) error {
+	err := r.inside(ctx, tx, statement{query, r.config.Writes, false}, func(b Branch) error {
 		cursor, err := b.Query(ctx, query, Args(args))
 		if err == nil {
 			result = newRows(cursor)
@@ -110,12 +110,12 @@ func (r *route) borrow(ctx context.Context) (_ *sql.Conn, err error) {
 
 // inside runs a statement in tx's branch. If it refuses one, the transaction aborts,
 // so that it cannot commit without the statement.
-func (r *route) inside(ctx context.Context, tx *participantlib.Tx, query string, send func(Branch) error) error {
+func (r *route) inside(ctx context.Context, tx *participantlib.Tx, st statement, send func(Branch) error) error {
 	return r.inTurn(ctx, tx, sql.LevelDefault, func(b Branch) error {
 		if given, ok := participantlib.FromContext(ctx); ok && given != tx {
 			return b.Fail(errOtherTx)
 		}
-		if err := b.State().admit(r.nested, func() bool { return r.config.Writes(query) }); err != nil {
+		if err := b.State().admit(r.nested, st); err != nil {
 			return b.Fail(err)
 		}
 		return send(b)
@@ -177,8 +177,11 @@ func (t localTx) end() (tx *sql.Tx) {
 // Ping asks the branch if there is one, since that may hold the pool's last connection.
 func (r *route) Ping(ctx context.Context) error {
 	if r.transaction(ctx) != nil {
-		_, err := r.ExecContext(ctx, "SELECT 1", nil)
-		return err
+		rows, err := r.QueryContext(ctx, "SELECT 1", nil)
+		if err != nil {
+			return err
+		}
+		return rows.Close()
 	}
 	conn, err := r.borrow(ctx)
 	if err != nil {

@@ -2,6 +2,7 @@ package sqldriver
 
 import (
 	"errors"
+	"regexp"
 	"slices"
 	"strconv"
 	"sync"
@@ -56,22 +57,47 @@ func (s *State) begin(n *nested) {
 	s.stack = append(s.stack, n)
 }
 
+// statement is what the state needs to know of one.
+type statement struct {
+	query  string
+	writes func(query string) bool
+	// A query whose rows nobody reads is there for its effect, which the text does not show.
+	forEffect bool
+}
+
+// rollsBack finds a ROLLBACK that starts a statement, and at worst one in a literal.
+var rollsBack = regexp.MustCompile(`(?i)(^|[;\n]|\*/)\s*rollback\b`)
+
+// AdmitDirect takes in a statement that the application sends to the branch without
+// the driver. It counts as a write. After an error, the branch must fail.
+func (s *State) AdmitDirect(query string) error {
+	return s.admit(nil, statement{query: query, writes: func(string) bool { return true }})
+}
+
 // admit takes in a statement of n, or of no sql.Tx if n is nil. The older
 // savepoints learn of n's write only when n commits: until then it may be undone.
-func (s *State) admit(n *nested, writes func() bool) error {
+func (s *State) admit(n *nested, st statement) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.stack) == 0 || !writes() {
+	if len(s.stack) == 0 {
+		return nil
+	}
+	newer := s.stack[slices.Index(s.stack, n)+1:]
+	wrote := func(other *nested) bool { return other.wrote }
+	if (n != nil && n.shared || slices.ContainsFunc(newer, wrote)) && rollsBack.MatchString(st.query) {
+		return errShared // The application's own savepoint may be older than that write.
+	}
+	writes := st.writes(st.query)
+	if writes && n != nil && n.readOnly {
+		return errReadOnly
+	} else if !writes && !st.forEffect {
 		return nil
 	}
 	if n != nil {
-		if n.readOnly {
-			return errReadOnly
-		}
 		n.wrote = true
 	}
-	for _, newer := range s.stack[slices.Index(s.stack, n)+1:] {
-		newer.shared = true
+	for _, other := range newer {
+		other.shared = true
 	}
 	return nil
 }

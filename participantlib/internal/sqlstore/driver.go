@@ -17,9 +17,13 @@ type DriverBranch[S Session] struct {
 	QueryOn func(s S, ctx context.Context, text Text, args []any) (sqldriver.Cursor, error)
 }
 
+func (b DriverBranch[S]) text(query string) Text {
+	return Text{SQL: query, Script: b.Dialect.Parse(query), routed: true}
+}
+
 // Exec implements [sqldriver.Branch].
 func (b DriverBranch[S]) Exec(ctx context.Context, query string, args []any) (result driver.Result, err error) {
-	text := b.Dialect.Text(query)
+	text := b.text(query)
 	s := b.Work.Query(ctx, text, func(ctx context.Context, session S) (_ func() error, err error) {
 		result, err = b.ExecOn(session, ctx, text, args)
 		return nil, err
@@ -29,7 +33,7 @@ func (b DriverBranch[S]) Exec(ctx context.Context, query string, args []any) (re
 
 // Query implements [sqldriver.Branch].
 func (b DriverBranch[S]) Query(ctx context.Context, query string, args []any) (sqldriver.Cursor, error) {
-	text := b.Dialect.Text(query)
+	text := b.text(query)
 	return b.cursor(ctx, text, true, func(ctx context.Context, session S) (sqldriver.Cursor, error) {
 		return b.QueryOn(session, ctx, text, args)
 	})

@@ -327,6 +327,39 @@ func TestTxInABranchIsASavepoint(t *testing.T) {
 			r.refused(nested.Rollback(), shared)
 			r.aborts(tx, shared)
 		}},
+		routedCase{"RollbackOverADirectWriteAborts", 0, func(r routed) {
+			ctx, tx := r.begin()
+			nested := r.nest(ctx)
+			b, err := r.app.store.Join(ctx, tx)
+			must(r, err)
+			must(r, errorOf(b.Exec(ctx, addOne)))
+			r.refused(nested.Rollback(), shared)
+			r.aborts(tx, shared)
+		}},
+		routedCase{"RollbackOverAQueryRunForItsEffectAborts", 0, func(r routed) {
+			ctx, tx := r.begin()
+			nested := r.nest(ctx)
+			r.ok(r.db.ExecContext(ctx, "SELECT abs(1)"))
+			r.refused(nested.Rollback(), shared)
+			r.aborts(tx, shared)
+		}},
+		routedCase{"OwnSavepointUndoesOnlyOwnWrites", 1, func(r routed) {
+			for _, shares := range []bool{true, false} {
+				ctx, tx := r.begin()
+				nested := r.nest(ctx)
+				r.ok(nested.ExecContext(ctx, addOne))
+				r.ok(nested.ExecContext(ctx, "SAVEPOINT sp1"))
+				if shares {
+					r.ok(r.db.ExecContext(ctx, addTen))
+					r.refused(errorOf(nested.ExecContext(ctx, "/* nested */ rollback TO SAVEPOINT sp1")), shared)
+					r.aborts(tx, shared)
+					continue
+				}
+				r.ok(nested.ExecContext(ctx, addTen))
+				r.ok(nested.ExecContext(ctx, "ROLLBACK TO SAVEPOINT sp1"))
+				must(r, errors.Join(nested.Commit(), tx.Commit(ctx)))
+			}
+		}},
 		routedCase{"RollbackOverAnotherCommitAborts", 0, func(r routed) {
 			ctx, tx := r.begin()
 			first, second := r.nest(ctx), r.nest(ctx)

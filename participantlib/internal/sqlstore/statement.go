@@ -38,10 +38,11 @@ type Statement[S Session] struct {
 type Text struct {
 	SQL    string
 	Script Script
+	routed bool // it comes through package sqldriver
 }
 
 // Text parses sql.
-func (d Dialect) Text(sql string) Text { return Text{sql, d.Parse(sql)} }
+func (d Dialect) Text(sql string) Text { return Text{SQL: sql, Script: d.Parse(sql)} }
 
 // Exec runs a statement whose results are consumed by the time send returns.
 func (w *Work[S]) Exec(ctx context.Context, text Text, send func(context.Context, S) error) error {
@@ -88,6 +89,10 @@ func (w *Work[S]) admit(s *Statement[S]) error {
 		return errClosed
 	case w.running != nil:
 		return errOverlap
+	case !s.text.routed:
+		if err := w.state.AdmitDirect(s.text.SQL); err != nil {
+			return err
+		}
 	}
 	w.running = s
 	return nil
