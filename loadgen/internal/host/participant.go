@@ -13,6 +13,7 @@ import (
 	"github.com/optcommit/optcommit/locks"
 	"github.com/optcommit/optcommit/participantlib"
 	"github.com/optcommit/optcommit/participantlib/kv"
+	"github.com/optcommit/optcommit/participantlib/sqlite"
 )
 
 // startParticipant is given the client of this host's initiator, if it has one.
@@ -64,6 +65,15 @@ func (h *Host) open(p int, c *participantlib.Client) (store.Store, error) {
 	options := kv.Options{Mode: mode, MaxDepth: s.MaxDepth}
 	if s.Timed(p) {
 		options.OnRelease = h.env.Meter.Hold.Add
+	}
+	if s.Store == settings.SQLite {
+		opened, err := store.OpenSQLite(h.ctx, c, name, path,
+			sqlite.Options{Mode: mode, MaxDepth: s.MaxDepth, OnRelease: options.OnRelease})
+		if err != nil {
+			return nil, err
+		}
+		h.watch(workload.StoreName(p), opened.Done(), opened.Err)
+		return opened, nil
 	}
 	opened, err := kv.Open(h.ctx, c, name, path, options)
 	if err != nil {

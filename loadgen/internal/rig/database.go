@@ -21,7 +21,7 @@ func (r *rig) startDatabases(ctx context.Context) error {
 	r.site.Databases = map[int]store.Database{}
 	for p := range s.Participants {
 		kind, url := s.StoreAt(p)
-		if kind == settings.KV {
+		if !settings.Served(kind) {
 			continue
 		}
 		db := store.Database{

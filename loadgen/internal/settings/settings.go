@@ -21,6 +21,7 @@ const Baseline = "2pc"
 // The kinds of store. Mixed gives participants PostgreSQL, MySQL and kv in turn.
 const (
 	KV       = "kv"
+	SQLite   = "sqlite"
 	Postgres = "postgres"
 	MySQL    = "mysql"
 	Mixed    = "mixed"
@@ -30,7 +31,7 @@ const (
 var (
 	Modes    = []string{"off", "hold", "chain", "eager", Baseline}
 	AllModes = slices.Concat(Modes, ReferenceModes)
-	Stores   = []string{KV, Postgres, MySQL, Mixed}
+	Stores   = []string{KV, SQLite, Postgres, MySQL, Mixed}
 )
 
 const (
@@ -200,7 +201,7 @@ func (s *Settings) checkCombination() error {
 	case !s.CanLend() && s.Mode != "off" && s.Mode != Baseline:
 		return fmt.Errorf("--store %s cannot lend locks, as every participant is an SQL database: use --mode off or 2pc",
 			s.Store)
-	case s.Store != KV && s.Clients > maxSQLClients:
+	case Served(s.Store) && s.Clients > maxSQLClients:
 		return fmt.Errorf("--clients must be at most %d with SQL stores, where each needs a connection", maxSQLClients)
 	case s.PostgresURLs != nil && s.Store != Postgres && s.Store != Mixed:
 		return errors.New("--postgres needs --store postgres or mixed")
@@ -213,7 +214,7 @@ func (s *Settings) checkCombination() error {
 func (s *Settings) unfitFaults() map[faults.Kind]string {
 	unfit := map[faults.Kind]string{faults.KillDatabase: "this run starts no database server"}
 	for p := range s.Participants {
-		if kind, url := s.StoreAt(p); kind != KV && url == "" {
+		if kind, url := s.StoreAt(p); Served(kind) && url == "" {
 			delete(unfit, faults.KillDatabase)
 		}
 	}
@@ -228,6 +229,9 @@ func (s *Settings) unfitFaults() map[faults.Kind]string {
 	}
 	return unfit
 }
+
+// Served reports whether a kind of store needs a database server, and is not just a file.
+func Served(kind string) bool { return kind != KV && kind != SQLite }
 
 // StoreAt returns a participant's kind of store, and the URL of its database if
 // the user gave one.

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"os"
@@ -136,7 +137,11 @@ func (s *sqlStore) Work(
 }
 
 func (s *sqlStore) Rows(ctx context.Context) ([]Row, error) {
-	result, err := s.db.SQL.QueryContext(ctx, "SELECT k, amount, writer FROM "+s.Name+" WHERE writer <> '' OR amount <> 0")
+	query := "SELECT k, amount, writer FROM " + s.Name + " WHERE writer <> '' OR amount <> 0"
+	return scanRows(s.db.SQL.QueryContext(ctx, query))
+}
+
+func scanRows(result *sql.Rows, err error) ([]Row, error) {
 	if err != nil {
 		return nil, err
 	}
