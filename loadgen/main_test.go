@@ -42,6 +42,7 @@ func TestEveryModeAndWorkloadPassesItsAudit(t *testing.T) {
 		"--early-prepare --mode chain --workload ycsb --skew 0.9 --size 4",
 		"--early-prepare --mode chain --workload null --tokens",
 		"--early-prepare --mode eager --workload ranges --keys 100 --delay 1ms",
+		"--store sqlite --early-prepare --mode eager --workload hotspot --tokens",
 	} {
 		t.Run(flags, func(t *testing.T) {
 			r := run(t, steady+"200 --clients 8 "+flags)

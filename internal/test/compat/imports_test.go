@@ -113,6 +113,23 @@ func TestOnlyProgramsThatAskLinkGRPCOrOpenTelemetry(t *testing.T) {
 	}
 }
 
+func TestOnlyThoseWhoAskForSQLiteLinkIt(t *testing.T) {
+	const store = module + "participantlib/sqlite"
+	library := func(d string) bool { return strings.Contains(d, "go-sqlite3") }
+	all := packages(t)
+	if !slices.ContainsFunc(all[store].Deps, library) {
+		t.Fatal("the library has another name")
+	}
+	for name, p := range all {
+		dir, own := strings.CutPrefix(name, module)
+		// The programs can work on SQLite files. An application cannot import them, or what is internal.
+		offered := own && !strings.Contains(dir, "internal/") && (p.Name != "main" || strings.HasPrefix(dir, "examples/"))
+		if offered && name != store && !slices.Contains(p.Imports, store) && slices.ContainsFunc(p.Deps, library) {
+			t.Errorf("%s links SQLite", dir)
+		}
+	}
+}
+
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
