@@ -149,7 +149,9 @@ func TestPlainReadNeverShowsALentRow(t *testing.T) {
 func TestRunConfirmsAConstraintError(t *testing.T) {
 	inCluster(t, func(t *testing.T, c *participantlib.Client) {
 		f := open(t, c, "a", locks.Eager)
-		insert := func(ctx context.Context, _ *participantlib.Tx) error { return f.exec(ctx, "INSERT INTO t VALUES (2, 2)") }
+		insert := func(ctx context.Context, _ *participantlib.Tx) error {
+			return f.exec(ctx, "INSERT INTO t VALUES (2, 2)")
+		}
 		time.AfterFunc(time.Second, lend(t, c, f, "INSERT INTO t VALUES (2, 0)"))
 		check(t, c.Run(t.Context(), insert))
 		if err := c.Run(t.Context(), insert); !errors.Is(err, sqlite3.CONSTRAINT_PRIMARYKEY) {

@@ -59,6 +59,15 @@ func TestOtherWriterStopsTheNextBranch(t *testing.T) {
 	r.check(r.lent("INSERT INTO t VALUES (1, 1)").Commit())
 }
 
+// SQLite does not tell this from a write. docs/sqlite.md warns of it.
+func TestOtherProgramThatTruncatesTheLogCountsAsAWriter(t *testing.T) {
+	r := newRig(t, pairs)
+	r.stranger(func(other *conn) { r.check(other.Exec("PRAGMA wal_checkpoint(TRUNCATE)")) })
+	if _, err := r.try(r.begin(), "SELECT 1"); !errors.Is(err, ErrOtherWriter) {
+		t.Fatal(err)
+	}
+}
+
 // A child row of a lent parent touches none of the rows that the record has a digest of.
 func TestOtherWriterOfOtherRowsStopsAnUndoToo(t *testing.T) {
 	r := newRig(t, pairs+"; CREATE TABLE child (k REFERENCES t)")

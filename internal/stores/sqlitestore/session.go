@@ -202,7 +202,7 @@ func (n *Session) Begin(ctx context.Context, readOnly bool) (err error) {
 
 // End commits or rolls back.
 func (n *Session) End(commit bool) (err error) {
-	if commit {
+	if commit && n.owner != nil { // without the lock nothing may commit, not even what a PRAGMA wrote
 		if err = n.store.Err(); err == nil {
 			err = n.conn.do("COMMIT")
 		}
