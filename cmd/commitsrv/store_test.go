@@ -47,7 +47,7 @@ func (l loss) openStore(name string) (shop, error) {
 	return s, err
 }
 
-func (c *console) loseEverything(hints bool) loss {
+func (c *console) loseEverything() loss {
 	l := loss{console: c, dir: c.TempDir()}
 	orders, err := l.openStore("orders")
 	c.must(err)
@@ -56,7 +56,7 @@ func (c *console) loseEverything(hints bool) loss {
 	half := c.write("k", orders, stock)
 	c.commitUnheard(half, stock)
 	l.half, l.cluster = half.ID().String(), half.ID().String()[:16]
-	l.list(hints, "orders", "stock")
+	l.list(false, "orders", "stock")
 	for i := range c.Servers {
 		c.Kill(i)
 	}
@@ -93,7 +93,7 @@ func (l loss) store(command string, status int, patterns ...string) string {
 
 func TestOperatorRescuesStoresStepByStep(t *testing.T) {
 	atConsole(t, func(c *console) {
-		l := c.loseEverything(false)
+		l := c.loseEverything()
 		if _, err := l.openStore("stock"); !errors.Is(err, participantlib.ErrOtherCluster) {
 			c.Fatalf("before the move: %v", err)
 		}
@@ -128,7 +128,7 @@ func TestOperatorRescuesStoresStepByStep(t *testing.T) {
 
 func TestStoreThatTurnsUpLateFindsTheEvidence(t *testing.T) {
 	atConsole(t, func(c *console) {
-		l := c.loseEverything(false)
+		l := c.loseEverything()
 		l.list(false, "stock")
 		l.store("list", 0, l.half+` +\w+ +stock +undecided`) // absence proves nothing
 		l.store("settle --commit "+l.open, 1, l.half+` +\w+ +stock +commit +a borrower of it commits`)
@@ -144,7 +144,7 @@ func TestStoreThatTurnsUpLateFindsTheEvidence(t *testing.T) {
 
 func TestStoreCommandsRefuseMistakes(t *testing.T) {
 	atConsole(t, func(c *console) {
-		l := c.loseEverything(false)
+		l := c.loseEverything()
 		live, err := l.openStore("live")
 		c.must(err)
 		c.must(live.Close())

@@ -117,7 +117,7 @@ func (s surface) addReports(t *testing.T) {
 		report("participant retire", "stock --yes")
 	})
 	atConsole(t, func(c *console) {
-		l := c.loseEverything(false)
+		l := c.loseEverything()
 		for _, command := range []string{"list", "settle --yes --abort " + l.open, "move --yes"} {
 			var value any
 			c.must(json.Unmarshal([]byte(l.store(command+" --json", 0)), &value))
