@@ -34,7 +34,7 @@ func demonstrate(ctx context.Context, out io.Writer, set settings, item string) 
 	if err != nil {
 		return err
 	}
-	defer s.close() //nolint:errcheck // This is for an early return.
+	defer s.close() // for an early return
 	if err := s.stock.Add(ctx, item, 5); err != nil {
 		return err
 	}
