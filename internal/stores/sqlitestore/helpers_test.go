@@ -72,8 +72,8 @@ func (r *rig) begin() *Branch {
 	return b
 }
 
-func (r *rig) try(b *Branch, query string, args ...any) (*Result, error) {
-	return b.Run(r.Context(), Statement{Query: query, Args: args, WantRows: true})
+func (r *rig) try(b *Branch, query string) (*Result, error) {
+	return b.Run(r.Context(), Statement{Query: query, WantRows: true})
 }
 
 // work begins a branch with statements. Those that start with "!" must fail.
@@ -106,9 +106,9 @@ func (r *rig) lent(statements ...string) *Branch {
 }
 
 // outside returns the rows as text.
-func (r *rig) outside(query string, args ...any) string {
+func (r *rig) outside(query string) string {
 	r.Helper()
-	result, err := r.session.Run(r.Context(), Statement{Query: query, Args: args, WantRows: true})
+	result, err := r.session.Run(r.Context(), Statement{Query: query, WantRows: true})
 	r.check(err)
 	return fmt.Sprint(result.Rows)
 }

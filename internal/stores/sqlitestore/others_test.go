@@ -36,8 +36,8 @@ func TestOtherWriterStopsTheStoreBeforeAnUndoCanHarm(t *testing.T) {
 					abort = func() error { return r.Resolve(b.id, false) }
 				}
 				before := r.dump()
-				if err := abort(); !errors.Is(err, ErrOtherWriter) || !errors.Is(r.Store.Err(), ErrOtherWriter) {
-					t.Fatalf("the abort: %v; the store: %v", err, r.Store.Err())
+				if err := abort(); !errors.Is(err, ErrOtherWriter) || !errors.Is(r.Err(), ErrOtherWriter) {
+					t.Fatalf("the abort: %v; the store: %v", err, r.Err())
 				}
 				if r.dump() != before {
 					t.Fatal("the store changed rows all the same")
@@ -119,8 +119,8 @@ func TestUndoIsTriedAgainAfterAFullDisk(t *testing.T) {
 		t.Fatalf("prepare: %v", err)
 	}
 	r.check(next.Rollback())
-	if err := b.Rollback(); !errors.Is(err, sqlite3.FULL) || r.Store.Err() != nil {
-		t.Fatalf("rollback: %v; the store: %v", err, r.Store.Err())
+	if err := b.Rollback(); !errors.Is(err, sqlite3.FULL) || r.Err() != nil {
+		t.Fatalf("rollback: %v; the store: %v", err, r.Err())
 	}
 	r.disk.SetFull(false)
 	r.check(b.Rollback())

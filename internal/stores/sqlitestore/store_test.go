@@ -177,8 +177,8 @@ func TestFailedSyncStopsTheStore(t *testing.T) {
 	r := newRig(t, pairs)
 	b := r.work("DELETE FROM t")
 	r.disk.Cut()
-	if _, err := b.Prepare(t.Context(), false); err == nil || r.Store.Err() == nil {
-		t.Fatalf("prepare: %v; the store: %v", err, r.Store.Err())
+	if _, err := b.Prepare(t.Context(), false); err == nil || r.Err() == nil {
+		t.Fatalf("prepare: %v; the store: %v", err, r.Err())
 	}
 }
 
