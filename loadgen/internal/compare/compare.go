@@ -131,6 +131,9 @@ func (r *Row) faulty(name string, result **experiment.Result, first, second faul
 	j.schedule = []faults.Fault{first, second}
 	s := &j.settings
 	s.Faults, s.Duration = []faults.Kind{first.Kind, second.Kind}, measure.Millis(2*outage)
+	if r.Mode == settings.SelfCommit && r.Replicas > 0 {
+		s.Participants = 2 // nine replicas, each linked to all, would starve the runs beside this one
+	}
 	return j
 }
 
