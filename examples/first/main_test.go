@@ -1,8 +1,6 @@
 package main
 
 import (
-	"os"
-	"strings"
 	"testing"
 
 	"github.com/optcommit/optcommit/certs"
@@ -30,20 +28,5 @@ func TestOrderIsStored(t *testing.T) {
 	})
 	if err != nil || got != "order-1=a kettle" {
 		t.Errorf("the store holds %q: %v", got, err)
-	}
-}
-
-func TestReadmeShowsThisCode(t *testing.T) {
-	readme, err := os.ReadFile("../../README.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	source, err := os.ReadFile("main.go")
-	if err != nil {
-		t.Fatal(err)
-	}
-	_, code, _ := strings.Cut(string(readme), "```go\n")
-	if code, _, _ = strings.Cut(code, "```"); code == "" || !strings.Contains(string(source), code) {
-		t.Errorf("the README's code is not that of main.go:\n%s", code)
 	}
 }

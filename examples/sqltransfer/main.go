@@ -28,36 +28,22 @@ import (
 
 var errInsufficient = errors.New("insufficient funds")
 
-// transfer returns the two new balances. Run may call its function more than
-// once, so the function does nothing outside the transaction.
-func transfer(
-	ctx context.Context, client *participantlib.Client, checking *postgres.Store, savings *mysql.Store, amount int64,
-) (from, to int64, err error) {
-	err = client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
-		pg, err := checking.Join(ctx, tx)
+// Run may call its function more than once, so that does nothing outside the transaction.
+func transfer(ctx context.Context, client *participantlib.Client, checking, savings *sql.DB, amount int64) error {
+	// Both updates happen or neither does, whichever process dies.
+	return client.Run(ctx, func(ctx context.Context, _ *participantlib.Tx) error {
+		var left int64
+		err := checking.QueryRowContext(ctx,
+			"UPDATE example_accounts SET balance = balance - $1 WHERE id = 1 RETURNING balance", amount).Scan(&left)
 		if err != nil {
 			return err
 		}
-		err = pg.QueryRow(ctx, "UPDATE example_accounts SET balance = balance - $1 WHERE id = 1 RETURNING balance",
-			amount).Scan(&from)
-		if err != nil {
-			return err
-		}
-		if from < 0 {
+		if left < 0 {
 			return errInsufficient
 		}
-
-		my, err := savings.Join(ctx, tx)
-		if err != nil {
-			return err
-		}
-		_, err = my.ExecContext(ctx, "UPDATE example_accounts SET balance = balance + ? WHERE id = 1", amount)
-		if err != nil {
-			return err
-		}
-		return my.QueryRowContext(ctx, "SELECT balance FROM example_accounts WHERE id = 1 FOR UPDATE").Scan(&to)
+		_, err = savings.ExecContext(ctx, "UPDATE example_accounts SET balance = balance + ? WHERE id = 1", amount)
+		return err
 	})
-	return from, to, err
 }
 
 func run(
@@ -83,22 +69,30 @@ func run(
 	// The stores are opened before anything else touches the accounts, since a
 	// run that was killed may have left them locked until recovery has run.
 	// The names and the prefix leave the usual ones free for your own program.
-	checking, err := postgres.Open(ctx, client, "example-checking", pgPool, postgres.Options{TablePrefix: "example_"})
+	pg, err := postgres.Open(ctx, client, "example-checking", pgPool, postgres.Options{TablePrefix: "example_"})
 	if err != nil {
 		return err
 	}
-	defer checking.Close()
-	savings, err := mysql.Open(ctx, client, "example-savings", myPool, mysql.DSN(mysqlDSN),
+	defer pg.Close()
+	my, err := mysql.Open(ctx, client, "example-savings", myPool, mysql.DSN(mysqlDSN),
 		mysql.Options{TablePrefix: "example_"})
 	if err != nil {
 		return err
 	}
-	defer savings.Close()
+	defer my.Close()
 	if err := createAccounts(ctx, pgPool, myPool); err != nil {
 		return err
 	}
 
-	from, to, err := transfer(ctx, client, checking, savings, amount)
+	checking, savings := pg.DB(postgres.DBOptions{Strict: true}), my.DB(mysql.DBOptions{Strict: true})
+	defer checking.Close()
+	defer savings.Close()
+	if err := transfer(ctx, client, checking, savings, amount); err != nil {
+		return err
+	}
+	const balance = "SELECT balance FROM example_accounts WHERE id = 1"
+	var from, to int64
+	err = errors.Join(checking.QueryRowContext(ctx, balance).Scan(&from), savings.QueryRowContext(ctx, balance).Scan(&to))
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"net/url"
+	"os"
 	"strings"
 	"testing"
 
@@ -32,5 +33,20 @@ func TestTransferMovesAllOrNothing(t *testing.T) {
 		if !errors.Is(err, step.err) || out.String() != step.out {
 			t.Fatalf("moving %d: got %q, %v; want %q, %v", step.amount, &out, err, step.out, step.err)
 		}
+	}
+}
+
+func TestReadmeShowsThisCode(t *testing.T) {
+	readme, err := os.ReadFile("../../README.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	source, err := os.ReadFile("main.go")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, code, _ := strings.Cut(string(readme), "```go\n")
+	if code, _, _ = strings.Cut(code, "```"); code == "" || !strings.Contains(string(source), code) {
+		t.Errorf("the README's code is not that of main.go:\n%s", code)
 	}
 }
