@@ -1,6 +1,7 @@
 package txgrpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -8,11 +9,15 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
 
 	"github.com/optcommit/optcommit/participantlib"
 )
 
-var errNoReceipt = errors.New("the response has no " + receiptKey + " trailer: does the server use txgrpc?")
+var (
+	errNoReceipt = errors.New("the response has no " + receiptKey + " trailer: does the server use txgrpc?")
+	errOtherCode = errors.New("the call did not end with its handler's code, so the transaction is rolled back")
+)
 
 // DialOptions installs [UnaryClientInterceptor] and [StreamClientInterceptor].
 func DialOptions() []grpc.DialOption {
@@ -73,6 +78,12 @@ func call(
 	err = errNoReceipt
 	if receipts := trailer.Get(receiptKey); len(receipts) > 0 {
 		err = tx.AddReceipt(receipts[len(receipts)-1])
+		// The reply could not be sent or read, or an interceptor changed the result. The
+		// application would then be wrong about the work that the receipt covers.
+		if own := trailer.Get(codeKey); len(own) == 0 || own[len(own)-1] != codeText(status.Code(failure)) {
+			tx.Rollback()
+			err = cmp.Or(err, errOtherCode)
+		}
 	}
 	if failure == nil && err != nil {
 		return withCode(codes.Internal, err)

@@ -3,6 +3,7 @@ package txgrpc
 import (
 	"context"
 	"errors"
+	"strconv"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -35,6 +36,7 @@ func ServerOptions(client *participantlib.Client, o Options) []grpc.ServerOption
 // After the codes InvalidArgument, NotFound, AlreadyExists, PermissionDenied,
 // ResourceExhausted, FailedPrecondition, OutOfRange and Unauthenticated, the handler's work
 // stays, and the initiator decides. Any other error, or a panic, aborts the transaction.
+// So does a call that ends with another code than the handler's, as when the reply is too large.
 // Only if there is no error does it act on the caller's hint (see [WithHint]), and then the
 // transaction may commit before the response is sent.
 //
@@ -71,7 +73,8 @@ func serve(ctx context.Context, tx *participantlib.Tx, request any, next grpc.Un
 		} else if err == nil && ctx.Err() == nil { // a handler whose caller has gone may have stopped half way
 			receipt = tx.SuccessReceipt
 		}
-		_ = grpc.SetTrailer(ctx, metadata.Pairs(receiptKey, receipt())) // A caller that has none aborts.
+		// A caller that has no receipt aborts.
+		_ = grpc.SetTrailer(ctx, metadata.Pairs(receiptKey, receipt(), codeKey, codeText(code)))
 	}()
 	if err := tx.Err(); err != nil {
 		return nil, withCode(codes.Aborted, err)
@@ -83,6 +86,8 @@ func serve(ctx context.Context, tx *participantlib.Tx, request any, next grpc.Un
 	code = status.Code(err)
 	return reply, err
 }
+
+func codeText(code codes.Code) string { return strconv.Itoa(int(code)) }
 
 // leavesWork reports whether a code is a considered answer, and no breakdown.
 func leavesWork(code codes.Code) bool {

@@ -26,6 +26,7 @@ import (
 const (
 	tokenKey   = "optcommit-token"
 	receiptKey = "optcommit-receipt"
+	codeKey    = "optcommit-code" // the handler's, as a number
 )
 
 // statusError is an error of the library, for both status.Code and errors.Is.

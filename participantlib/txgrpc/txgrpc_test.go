@@ -114,6 +114,31 @@ func TestPanicAborts(t *testing.T) {
 	})
 }
 
+func TestCallThatEndsOtherwiseThanItsHandlerAborts(t *testing.T) {
+	inWorld(t, func(t *testing.T, w world) {
+		s := w.service("s", answer, grpc.ChainUnaryInterceptor(
+			func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+				_, _ = next(ctx, request)
+				switch request.(*wrapperspb.StringValue).Value {
+				case "cannot be encoded":
+					return wrapperspb.String("\xff"), nil
+				case "refused afterwards":
+					return nil, status.Error(codes.PermissionDenied, "no")
+				}
+				return wrapperspb.String(""), nil
+			}))
+		for _, key := range []string{"cannot be encoded", "refused afterwards", "NotFound, and hidden"} {
+			ctx, tx := w.begin()
+			if err := s.put(ctx, key); err == nil {
+				t.Errorf("%s: the call succeeded", key)
+			}
+			if err := tx.Commit(ctx); !abortedFor(err, participantlib.ReasonRequested) || s.has(key) {
+				t.Errorf("%s: the commit gave %v", key, err)
+			}
+		}
+	})
+}
+
 func TestCallsWithoutAReceiptOrAToken(t *testing.T) {
 	inWorld(t, func(t *testing.T, w world) {
 		plain := w.serve(succeed)
