@@ -14,9 +14,10 @@ import (
 	"github.com/optcommit/optcommit/participantlib"
 )
 
-// attemptOnCopies is two-phase commit where every participant holds all the data. It is
-// as quick as that can be. A transaction that only reads goes to one copy. Any other
-// goes to all at once, and each prepares as soon as its work is done.
+// attemptOnCopies is two-phase commit where every participant holds all the data. A
+// transaction that only reads goes to one copy. Any other goes to the first copy, and then
+// to all the rest at once: otherwise two could win one key at different copies, and deadlock.
+// Each copy prepares as soon as its work is done.
 func (in Initiator) attemptOnCopies(
 	ctx context.Context, plan workload.Plan, started time.Duration, w traffic.Witness,
 ) traffic.Ending {
@@ -44,6 +45,11 @@ func (in Initiator) attemptOnCopies(
 				in.receive(t, protocol.Event{Kind: protocol.Refused}) // which frees the calls that wait for locks
 			}
 		})
+		if i == 0 {
+			if calls.Wait(); errs[0] != nil || replies[0].Conflict {
+				break
+			}
+		}
 	}
 	calls.Wait()
 	err := errors.Join(errs...)

@@ -27,11 +27,8 @@ func (r *route) beginNested(ctx context.Context, tx *participantlib.Tx, o sql.Tx
 	n := &nested{route: r, tx: tx, ctx: context.WithoutCancel(ctx), readOnly: o.ReadOnly}
 	err := r.inTurn(ctx, tx, o.Isolation, func(b Branch) error {
 		n.savepoint = b.State().NewSavepoint()
-		err := run(ctx, b, "SAVEPOINT "+n.savepoint)
-		if err == nil {
-			b.State().begin(n)
-		}
-		return err
+		b.State().begin(n) // first, since a direct write takes no turn, and may follow the savepoint at once
+		return run(ctx, b, "SAVEPOINT "+n.savepoint)
 	})
 	if err != nil {
 		return nil, err
@@ -61,6 +58,9 @@ func (n *nested) Rollback() error {
 		}
 		if err := run(n.ctx, b, "ROLLBACK TO SAVEPOINT "+n.savepoint); err != nil {
 			return err
+		}
+		if err := b.State().checkRollback(n); err != nil { // a direct write may have come in between
+			return b.Fail(err)
 		}
 		return n.release(b)
 	})

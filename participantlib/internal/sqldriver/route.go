@@ -118,7 +118,11 @@ func (r *route) inside(ctx context.Context, tx *participantlib.Tx, st statement,
 		if err := b.State().admit(r.nested, st); err != nil {
 			return b.Fail(err)
 		}
-		return send(b)
+		err := send(b)
+		if b.State().undoesOthers(r.nested, st.query) { // a direct write may have come in between
+			return b.Fail(errShared)
+		}
+		return err
 	})
 }
 

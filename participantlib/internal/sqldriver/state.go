@@ -82,10 +82,8 @@ func (s *State) admit(n *nested, st statement) error {
 	if len(s.stack) == 0 {
 		return nil
 	}
-	newer := s.stack[slices.Index(s.stack, n)+1:]
-	wrote := func(other *nested) bool { return other.wrote }
-	if (n != nil && n.shared || slices.ContainsFunc(newer, wrote)) && rollsBack.MatchString(st.query) {
-		return errShared // The application's own savepoint may be older than that write.
+	if s.undoesOthersLocked(n, st.query) {
+		return errShared
 	}
 	writes := st.writes(st.query)
 	if writes && n != nil && n.readOnly {
@@ -96,10 +94,23 @@ func (s *State) admit(n *nested, st statement) error {
 	if n != nil {
 		n.wrote = true
 	}
-	for _, other := range newer {
-		other.shared = true
+	for _, newer := range s.stack[slices.Index(s.stack, n)+1:] {
+		newer.shared = true
 	}
 	return nil
+}
+
+// undoesOthers reports whether query, from n, is a rollback to a savepoint of the
+// application's that may be older than a write which is not n's.
+func (s *State) undoesOthers(n *nested, query string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.undoesOthersLocked(n, query)
+}
+
+func (s *State) undoesOthersLocked(n *nested, query string) bool {
+	newer, wrote := s.stack[slices.Index(s.stack, n)+1:], func(other *nested) bool { return other.wrote }
+	return (n != nil && n.shared || slices.ContainsFunc(newer, wrote)) && rollsBack.MatchString(query)
 }
 
 func (s *State) commit(n *nested) {
