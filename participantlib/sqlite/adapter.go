@@ -26,7 +26,7 @@ func (a adapter) Begin(_ context.Context, b *participantlib.Branch) (*work, erro
 	if err != nil {
 		return nil, closed(err)
 	}
-	return &work{store: a.engine, guard: b, engine: engine}, nil
+	return &work{store: a.engine, guard: b, engine: engine, turn: make(chan struct{}, 1)}, nil
 }
 
 // Prepared reports orphans only: this process has the file to itself.
@@ -63,13 +63,38 @@ type work struct {
 	guard  *participantlib.Branch
 	engine *sqlitestore.Branch
 	state  sqldriver.State
+	// turn is full from a statement's admission until it has run. Otherwise a direct write that
+	// state saw before a sql.Tx began could run after its SAVEPOINT, and be undone unnoticed.
+	turn chan struct{}
 
 	mu         sync.Mutex
 	statements *sql.DB // makes the branch's prepared statements; nil until the first
 }
 
-func (w *work) run(ctx context.Context, st sqlitestore.Statement) (result *sqlitestore.Result, err error) {
+// runDirect runs a statement that comes through a [Branch].
+func (w *work) runDirect(ctx context.Context, st sqlitestore.Statement) (*sqlitestore.Result, error) {
+	return w.run(ctx, st, w.state.AdmitDirect)
+}
+
+// runRouted runs a statement that the driver has admitted.
+func (w *work) runRouted(ctx context.Context, st sqlitestore.Statement) (*sqlitestore.Result, error) {
+	return w.run(ctx, st, func(string) error { return nil })
+}
+
+func (w *work) run(
+	ctx context.Context, st sqlitestore.Statement, admit func(query string) error,
+) (result *sqlitestore.Result, err error) {
 	err = w.guard.Do(func() error {
+		select {
+		case w.turn <- struct{}{}:
+			defer func() { <-w.turn }()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if err := admit(st.Query); err != nil {
+			_ = w.guard.Fail(err) // Do reports the abort.
+			return err
+		}
 		if result, err = w.engine.Run(ctx, st); errors.Is(err, sqlitestore.ErrLost) {
 			_ = w.guard.Fail(err) // Do reports the abort.
 		}

@@ -11,10 +11,11 @@ import (
 // satisfy the DBTX interface that sqlc generates. It is safe for concurrent use.
 //
 // It runs any query and any change of rows, but cannot change the schema: see [ErrRefused].
-// As usual in SQLite, a statement that fails has changed nothing, and the transaction can go
-// on. The exceptions abort the transaction: OR ROLLBACK, RAISE(ROLLBACK), a write whose
-// context ends while it runs, and going past [MaxBranchSize]. Once the transaction has
-// aborted, calls return its [*participantlib.AbortError].
+// A call that fails has changed nothing, even with several statements or OR FAIL, and the
+// transaction can go on. The exceptions abort the transaction: OR ROLLBACK, RAISE(ROLLBACK),
+// several statements of which one is about a savepoint or a PRAGMA, a write whose context ends
+// while it runs, and going past [MaxBranchSize]. Once the transaction has aborted, calls
+// return its [*participantlib.AbortError].
 type Branch struct {
 	work  *work
 	front *sql.DB
@@ -22,7 +23,7 @@ type Branch struct {
 
 // ExecContext runs a statement that returns no rows, or several with semicolons.
 func (b *Branch) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	return resultOf(b.work.run(ctx, sqlitestore.Statement{Query: query, Args: args}))
+	return resultOf(b.work.runDirect(ctx, sqlitestore.Statement{Query: query, Args: args}))
 }
 
 // QueryContext runs a query. Other statements may run while its rows are open.

@@ -46,9 +46,10 @@ func (r routed) Fail(cause error) error  { return r.guard.Fail(cause) }
 func (r routed) State() *sqldriver.State { return &r.state }
 
 func (r routed) Exec(ctx context.Context, query string, args []any) (driver.Result, error) {
-	return resultOf(r.run(ctx, sqlitestore.Statement{Query: query, Args: args}))
+	return resultOf(r.runRouted(ctx, sqlitestore.Statement{Query: query, Args: args}))
 }
 
 func (r routed) Query(ctx context.Context, query string, args []any) (sqldriver.Cursor, error) {
-	return sqldriver.FromDriver(rowsOf(r.run(ctx, sqlitestore.Statement{Query: query, Args: args, WantRows: true})))
+	st := sqlitestore.Statement{Query: query, Args: args, WantRows: true}
+	return sqldriver.FromDriver(rowsOf(r.runRouted(ctx, st)))
 }

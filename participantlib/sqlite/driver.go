@@ -41,9 +41,9 @@ func (f front) Driver() driver.Driver                        { return f }
 
 func (f front) run(ctx context.Context, st sqlitestore.Statement) (*sqlitestore.Result, error) {
 	if f.work != nil {
-		return f.work.run(ctx, st)
+		return f.work.runDirect(ctx, st)
 	}
-	return ctx.Value(workKey{}).(*work).run(ctx, st)
+	return ctx.Value(workKey{}).(*work).runDirect(ctx, st)
 }
 
 type stmt struct {

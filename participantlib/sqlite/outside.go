@@ -58,6 +58,9 @@ func (o *outside) writes(query string) bool {
 		return o.engine.Err() == nil
 	}
 	reads, err := o.judge.OnlyReads(context.Background(), sqlitestore.Statement{Query: query, WantRows: true})
+	if !o.judge.Reusable() { // many a PRAGMA takes effect when it is compiled
+		_, o.judge = o.judge.Close(), nil
+	}
 	return err == nil && !reads
 }
 
@@ -85,8 +88,9 @@ func (s session) Close() error    { return s.engine.Close() }
 func (s session) Commit() error   { return closed(s.engine.End(true)) }
 func (s session) Rollback() error { return s.engine.End(false) }
 
-// IsValid has the pool close a session that comes back with the lock, after a bare BEGIN.
-func (s session) IsValid() bool { return s.engine.Idle() }
+// IsValid has the pool close a session that comes back with the lock, after a bare BEGIN,
+// or with something like a PRAGMA that its next user would not expect.
+func (s session) IsValid() bool { return s.engine.Reusable() }
 
 // ResetSession lets the pool keep a session whose transaction was ended by its context.
 func (s session) ResetSession(context.Context) error { return nil }

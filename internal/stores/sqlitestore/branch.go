@@ -66,8 +66,8 @@ func (s *Store) Begin(id string, txn locks.Txn, failed func(error)) (*Branch, er
 	return b, nil
 }
 
-// Run waits for the lock, and runs a statement. One that fails leaves the branch as SQLite
-// leaves a transaction, unless the error wraps ErrLost or comes from the lock table.
+// Run waits for the lock, and runs a statement. One that fails has changed nothing,
+// unless the error wraps ErrLost or comes from the lock table.
 func (b *Branch) Run(ctx context.Context, st Statement) (result *Result, err error) {
 	s := b.store
 	if err := b.owner.Lock(ctx, theLock, locks.Exclusive); err != nil {
@@ -109,7 +109,7 @@ func (b *Branch) runLocked(ctx context.Context, st Statement) (*Result, error) {
 	defer cancel()
 	defer context.AfterFunc(b.wanted, cancel)()
 	writes := false
-	result, err := f.work.run(ctx, undoable, st, func(s *sqlite3.Stmt) error {
+	result, partly, err := f.work.runWhole(ctx, undoable, st, func(s *sqlite3.Stmt) error {
 		if writes = writes || !s.ReadOnly(); !writes || b.wrote {
 			return nil
 		}
@@ -120,7 +120,7 @@ func (b *Branch) runLocked(ctx context.Context, st Statement) (*Result, error) {
 		return nil, failure
 	}
 	// SQLite rolls all back after OR ROLLBACK, and after some faults and interruptions.
-	if f.capture.err != nil || f.work.GetAutocommit() || err != nil && writes && ctx.Err() != nil {
+	if partly || f.capture.err != nil || f.work.GetAutocommit() || err != nil && writes && ctx.Err() != nil {
 		b.lost = fmt.Errorf("%w: %w", ErrLost, cmp.Or(f.capture.err, err))
 		return nil, cmp.Or(b.store.abandonLocked(), b.lost)
 	}

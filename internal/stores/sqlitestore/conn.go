@@ -29,6 +29,8 @@ type conn struct {
 	own, theirs statements
 	rule        rule  // set only while an application's statement is compiled or run
 	refusal     error // why rule last denied something
+	altered     bool  // rule has allowed an action that lingers
+	filled      bool  // a statement has met a full disk since this was last cleared
 }
 
 type statements map[string]*sqlite3.Stmt
@@ -115,6 +117,12 @@ func (c *conn) each(query string, args []any, f func(row []any)) (err error) {
 			f(readRow(s))
 		}
 	}
+	return c.outcome(s)
+}
+
+// outcome returns the error of a statement's last step.
+func (c *conn) outcome(s *sqlite3.Stmt) error {
+	c.filled = c.filled || errors.Is(s.Err(), sqlite3.FULL)
 	return s.Err()
 }
 

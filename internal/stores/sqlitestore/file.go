@@ -70,13 +70,28 @@ func (f *file) begin() error {
 		return err
 	}
 	f.work.SetLastInsertRowID(0)
+	f.work.filled = false
 	f.capture = &capture{tables: f.catalog.tables, seen: map[string]bool{}}
 	return nil
 }
 
 func (f *file) abandon() error {
+	began := f.capture != nil
 	f.capture = nil
+	if began && f.work.filled {
+		return f.rollbackFull(f.work)
+	}
 	return f.work.rollback()
+}
+
+// rollbackFull ends a transaction that passed checkAlone, and then met a full disk. That can move
+// dataVersion with no commit: SQLite drops the writer's cache, and may have started the log over.
+// No connection can tell that from another's commit in the instant since the write lock was freed.
+func (f *file) rollbackFull(c *conn) error {
+	if err := c.rollback(); err != nil {
+		return err
+	}
+	return f.acceptWrites()
 }
 
 // addRecord writes the record of the open transaction.
@@ -120,6 +135,11 @@ func (f *file) undo(oldest int64) (err error) {
 	if err := errors.Join(err, f.checkAlone(), f.catalog.refresh(c)); err != nil {
 		return err
 	}
+	defer func() {
+		if errors.Is(err, sqlite3.FULL) {
+			err = errors.Join(err, f.rollbackFull(c))
+		}
+	}()
 	records, err := c.rows("SELECT seq, branch FROM "+recordsTable+" WHERE seq >= ? ORDER BY seq DESC", oldest)
 	if err != nil {
 		return err

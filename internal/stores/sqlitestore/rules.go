@@ -22,10 +22,12 @@ func (c *conn) authorize(
 	code sqlite3.AuthorizerActionCode, first, second, schema, _ string,
 ) sqlite3.AuthorizerReturnCode {
 	if c.rule != nil {
-		if err := c.rule(action{code, first, second, schema}); err != nil {
+		a := action{code, first, second, schema}
+		if err := c.rule(a); err != nil {
 			c.refusal = err
 			return sqlite3.AUTH_DENY
 		}
+		c.altered = c.altered || lingers(a)
 	}
 	return sqlite3.AUTH_OK
 }
@@ -75,14 +77,22 @@ func sparesStore(a action) error {
 		table = a.second
 	case sqlite3.AUTH_PRAGMA:
 		name, value := strings.ToLower(a.first), strings.ToLower(a.second)
-		if needed, fixed := fixedSettings[name]; fixed && value != "" && value != needed {
-			return fmt.Errorf("PRAGMA %s is %w: the store needs it to be %s", name, ErrRefused, needed)
+		if allowed, fixed := fixedSettings[name]; fixed && value != "" && !slices.Contains(allowed, value) {
+			return fmt.Errorf("PRAGMA %s is %w: the store needs it to be %s", name, ErrRefused, allowed[0])
 		}
 	}
 	if strings.EqualFold(table, recordsTable) || strings.EqualFold(table, storeTable) {
 		return fmt.Errorf("a change to %s is %w: the table is the store's own", table, ErrRefused)
 	}
 	return nil
+}
+
+// lingers reports whether an action may change how its connection runs later statements.
+func lingers(a action) bool {
+	if a.code == sqlite3.AUTH_PRAGMA {
+		return a.second != "" && !slices.Contains(inquiries, strings.ToLower(a.first))
+	}
+	return a.code == sqlite3.AUTH_ATTACH || a.code == sqlite3.AUTH_CREATE_TEMP_TRIGGER || a.schema == "temp"
 }
 
 var (
@@ -97,7 +107,14 @@ var (
 		"freelist_count", "encoding", "database_list", "collation_list", "function_list", "module_list",
 		"compile_options",
 	}
-	fixedSettings = map[string]string{"journal_mode": "wal", "locking_mode": "normal"}
+	// fixedSettings have the values that a session may set. Its checkpoints copy the branches'
+	// pages too, and branches rely on what it commits, so it must sync both. The catalog
+	// notices a new schema by its version.
+	fixedSettings = map[string][]string{
+		"journal_mode": {"wal"}, "locking_mode": {"normal"}, "synchronous": {"full", "extra", "2", "3"},
+		"fullfsync": {"on", "true", "yes", "1"}, "checkpoint_fullfsync": {"on", "true", "yes", "1"},
+		"writable_schema": {"off", "false", "no", "0", "reset"}, "schema_version": {"left to SQLite"},
+	}
 
 	statementNames = map[sqlite3.AuthorizerActionCode]string{
 		sqlite3.AUTH_CREATE_INDEX: "CREATE INDEX", sqlite3.AUTH_DROP_INDEX: "DROP INDEX",

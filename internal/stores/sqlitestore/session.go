@@ -47,6 +47,10 @@ func (n *Session) Close() (err error) {
 // Idle reports whether the session is in no transaction.
 func (n *Session) Idle() bool { return n.owner == nil && !n.inTx }
 
+// Reusable reports whether the session is like a new one: idle, and with no setting,
+// temporary object or attached database from its last user.
+func (n *Session) Reusable() bool { return n.Idle() && !n.conn.altered }
+
 // Run runs a statement. After one such as BEGIN, the session keeps the lock until the transaction ends.
 func (n *Session) Run(ctx context.Context, st Statement) (result *Result, err error) {
 	if err := n.store.Err(); err != nil {
@@ -62,7 +66,7 @@ func (n *Session) Run(ctx context.Context, st Statement) (result *Result, err er
 			return nil, err
 		}
 	}
-	result, err = n.conn.run(ctx, sparesStore, st, n.admit)
+	result, _, err = n.conn.runWhole(ctx, sparesStore, st, n.admit)
 	if !n.inTx && n.conn.GetAutocommit() {
 		n.unlock()
 	}

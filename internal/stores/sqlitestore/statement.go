@@ -121,7 +121,7 @@ func (c *conn) step(s *sqlite3.Stmt, wantRows bool, result *Result) error {
 			return fmt.Errorf("the rows are over MaxResultSize (%d bytes): read them in pages", MaxResultSize)
 		}
 	}
-	if err := s.Err(); err != nil {
+	if err := c.outcome(s); err != nil {
 		return err
 	}
 	if c.TotalChanges() != before {
