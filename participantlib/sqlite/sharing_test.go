@@ -32,6 +32,28 @@ func TestPoolKeepsNothingOfAConnectionsLastUser(t *testing.T) {
 	})
 }
 
+func TestMigrationThatLostItsPragmaDeletesNoRows(t *testing.T) {
+	inCluster(t, func(t *testing.T, c *participantlib.Client) {
+		ctx, f := t.Context(), open(t, c, "a", locks.Chain)
+		check(t, f.exec(ctx, "CREATE TABLE child (k REFERENCES t ON DELETE CASCADE); INSERT INTO child VALUES (1)"))
+		check(t, f.exec(ctx, "PRAGMA foreign_keys = OFF"))
+		if err := f.exec(ctx, "DROP TABLE t"); !errors.Is(err, sqlite.ErrRefused) {
+			t.Fatalf("on another connection: %v", err)
+		}
+		conn, err := f.db.Conn(ctx)
+		check(t, err)
+		for _, step := range []string{"PRAGMA foreign_keys = OFF", "DROP TABLE t", "PRAGMA foreign_keys = ON"} {
+			_, err := conn.ExecContext(ctx, step)
+			check(t, err)
+		}
+		var children int
+		check(t, errors.Join(conn.Close(), f.db.QueryRowContext(ctx, "SELECT count(*) FROM child").Scan(&children)))
+		if check(t, f.exec(ctx, "DROP TABLE child")); children != 1 {
+			t.Errorf("%d rows were left", children)
+		}
+	})
+}
+
 func TestSQLTxDoesNotSilentlyUndoADirectWrite(t *testing.T) {
 	const write = "UPDATE t SET v = 0 RETURNING v"
 	for name, direct := range map[string]func(context.Context, *sqlite.Branch) error{

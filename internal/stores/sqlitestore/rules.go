@@ -65,7 +65,21 @@ func undoable(a action) error {
 		what, ErrRefused)
 }
 
-// sparesStore is the rule for sessions, which may do all that leaves the store working.
+// allows is the rule for sessions. A migration that turns foreign keys off through a pool gets
+// another session for its next call, where dropping a table would delete the rows that refer to it.
+func (n *Session) allows(a action) error {
+	switch {
+	case a.code == sqlite3.AUTH_PRAGMA && strings.EqualFold(a.first, "foreign_keys") && a.second != "":
+		n.keysOff = !slices.Contains([]string{"on", "true", "yes", "1"}, strings.ToLower(a.second))
+		n.store.keysOff.Store(n.keysOff)
+	case a.code == sqlite3.AUTH_DROP_TABLE && n.store.keysOff.Load() && !n.keysOff:
+		return fmt.Errorf("DROP TABLE is %w, since foreign_keys was turned off on another connection and is on here: "+
+			"run both on one sql.Conn, or first set foreign_keys = ON", ErrRefused)
+	}
+	return sparesStore(a)
+}
+
+// sparesStore allows all that leaves the store working.
 func sparesStore(a action) error {
 	var table string
 	switch a.code {

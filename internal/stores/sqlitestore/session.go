@@ -22,6 +22,8 @@ type Session struct {
 	conn  *conn
 	owner *locks.Owner[*Branch] // set while it has the lock
 	inTx  bool                  // from Begin to End; with no owner, it reads a confirmed snapshot
+
+	keysOff bool // it has turned its foreign keys off
 }
 
 // Connect opens a session, which must be closed.
@@ -66,7 +68,7 @@ func (n *Session) Run(ctx context.Context, st Statement) (result *Result, err er
 			return nil, err
 		}
 	}
-	result, _, err = n.conn.runWhole(ctx, sparesStore, st, n.admit)
+	result, _, err = n.conn.runWhole(ctx, n.allows, st, n.admit)
 	if !n.inTx && n.conn.GetAutocommit() {
 		n.unlock()
 	}
@@ -78,7 +80,7 @@ func (n *Session) OnlyReads(ctx context.Context, st Statement) (reads bool, err 
 	if !st.WantRows && strings.HasPrefix(strings.ToUpper(strings.TrimSpace(st.Query)), "PRAGMA") {
 		return false, nil // some write though they claim not to, or do nothing in a transaction
 	}
-	err = n.conn.under(ctx, sparesStore, func() error {
+	err = n.conn.under(ctx, n.allows, func() error {
 		s, rest, err := n.conn.compile(st.Query)
 		reads = s == nil || s.ReadOnly() && s.ColumnCount() > 0
 		if reads && rest != "" { // which may be a comment
@@ -103,7 +105,7 @@ func (n *Session) admit(s *sqlite3.Stmt) error {
 // read ends its snapshot before it waits, since an open one keeps the log from starting over.
 func (n *Session) read(ctx context.Context, st Statement) (result *Result, failure error) {
 	err := n.confirmed(ctx, func() error {
-		result, failure = n.conn.run(ctx, sparesStore, st, n.admit)
+		result, failure = n.conn.run(ctx, n.allows, st, n.admit)
 		return n.conn.rollback()
 	})
 	if err != nil {

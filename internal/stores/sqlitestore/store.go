@@ -52,6 +52,7 @@ type Store struct {
 	sessions atomic.Int64 // numbers their turns at the lock
 	flushing atomic.Int64 // calls of Flush, which wait for the open branch to end
 	prepared atomic.Int64
+	keysOff  atomic.Bool // the last session to set foreign_keys turned them off
 	close    func() error
 
 	// writing is held for each use of the file's two connections. Once the store has
