@@ -146,6 +146,9 @@ func (b *Branch) act(actions branch.Actions, reason Reason, cause error) {
 		p.acknowledge(b.id)
 	}
 	if actions&branch.RequestAbort != 0 {
+		if reason == ReasonConflict && !b.preparedOnHint() {
+			p.trust.PlainConflicted(time.Since(p.registered))
+		}
 		b.requestAbort(reason, cause)
 	}
 }

@@ -94,10 +94,15 @@ func (b *Branch) trustsHints() bool {
 	return b.participant.trust.Holds(time.Since(b.participant.registered))
 }
 
-// learnFrom tells the participant how a branch that prepared on a hint has fared.
+func (b *Branch) preparedOnHint() bool { return b.machine.Early || b.tx.state.closedFor != 0 }
+
+// learnFrom tells the participant how a branch that has voted has fared.
 func (b *Branch) learnFrom(outcome txn.Answer) {
 	switch p := b.participant; {
-	case !b.machine.Early && b.tx.state.closedFor == 0:
+	case !b.preparedOnHint():
+		if outcome.Verdict == txn.Committed {
+			p.trust.PlainCommitted()
+		}
 	case outcome.Verdict == txn.Committed:
 		p.trust.Committed()
 	case outcome.Reason == txn.Conflict:

@@ -16,7 +16,8 @@ const (
 // Trust says whether a participant should act on hints. They pay while conflicts are
 // rare. In a deadlock, an early voter keeps its locks for a round of replication, and a
 // last callee has lent what is then taken back. So where hinted branches keep losing
-// conflicts, the participant ignores hints for a while, and for longer each time.
+// conflicts, the participant ignores hints for a while, and for longer each time. Each new
+// try costs too, so there is none while the other branches keep losing conflicts.
 //
 // The zero value trusts. Times are on any one clock.
 type Trust struct {
@@ -24,6 +25,8 @@ type Trust struct {
 	commits int           // since the last conflict
 	pause   time.Duration // of the last distrust; 0 once that is forgiven
 	until   time.Duration // when it ends
+
+	plainDoubt int // like doubt, for the branches that did not prepare on a hint
 }
 
 // Holds reports whether to act on a hint now.
@@ -45,5 +48,17 @@ func (t *Trust) Conflicted(now time.Duration) {
 	if t.doubt += conflictWeight; t.doubt > distrustAbove {
 		t.pause = min(max(4*t.pause, firstDistrust), lastDistrust)
 		t.doubt, t.until = distrustAbove, now+t.pause // so one more conflict renews it
+	}
+}
+
+// PlainCommitted notes the commit of a branch that did not prepare on a hint.
+func (t *Trust) PlainCommitted() { t.plainDoubt = max(t.plainDoubt-1, 0) }
+
+// PlainConflicted notes that such a branch has lost a conflict. That can only prolong a distrust.
+func (t *Trust) PlainConflicted(now time.Duration) {
+	if t.plainDoubt += conflictWeight; t.plainDoubt > distrustAbove {
+		if t.plainDoubt = distrustAbove; !t.Holds(now) {
+			t.until = max(t.until, now+firstDistrust)
+		}
 	}
 }

@@ -43,3 +43,23 @@ func TestDistrustIsShortAgainAfterALongCalm(t *testing.T) {
 		t.Errorf("%+v", trust)
 	}
 }
+
+func TestDistrustLastsWhileOtherBranchesLoseConflicts(t *testing.T) {
+	for commitsBetween, lasts := range map[int]bool{20: true, 60: false} {
+		var calm, burnt Trust
+		for range 3 {
+			burnt.Conflicted(0)
+		}
+		now := time.Duration(0)
+		for ; now < 10*time.Second; now += 100 * time.Millisecond {
+			for range commitsBetween {
+				burnt.PlainCommitted()
+			}
+			burnt.PlainConflicted(now)
+			calm.PlainConflicted(now)
+		}
+		if burnt.Holds(now) == lasts || !burnt.Holds(now+time.Second) || !calm.Holds(now) {
+			t.Errorf("with one conflict in %d: %+v, and with no distrust before: %+v", commitsBetween, burnt, calm)
+		}
+	}
+}
