@@ -20,7 +20,7 @@ type runner func(context.Context, sqlitestore.Statement) (*sqlitestore.Result, e
 
 func (r runner) Close() error                              { return nil }
 func (r runner) Begin() (driver.Tx, error)                 { return nil, errNoContext }
-func (r runner) Prepare(query string) (driver.Stmt, error) { return stmt{r, query}, nil }
+func (r runner) Prepare(query string) (driver.Stmt, error) { return sqldriver.Stmt(r, query), nil }
 
 func (r runner) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
 	return resultOf(r(ctx, sqlitestore.Statement{Query: query, Args: sqldriver.Args(args)}))
@@ -44,24 +44,6 @@ func (f front) run(ctx context.Context, st sqlitestore.Statement) (*sqlitestore.
 		return f.work.runDirect(ctx, st)
 	}
 	return ctx.Value(workKey{}).(*work).runDirect(ctx, st)
-}
-
-type stmt struct {
-	runner runner
-	query  string
-}
-
-func (s stmt) Close() error                               { return nil }
-func (s stmt) NumInput() int                              { return -1 }
-func (s stmt) Exec([]driver.Value) (driver.Result, error) { return nil, errNoContext }
-func (s stmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errNoContext }
-
-func (s stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.runner.ExecContext(ctx, s.query, args)
-}
-
-func (s stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.runner.QueryContext(ctx, s.query, args)
 }
 
 func resultOf(r *sqlitestore.Result, err error) (driver.Result, error) {

@@ -212,25 +212,7 @@ func (r *route) Begin() (driver.Tx, error)          { return nil, errNoContext }
 func (r *route) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 // Prepare keeps only the text. Each run of the statement is routed by its own context.
-func (r *route) Prepare(query string) (driver.Stmt, error) { return stmt{r, query}, nil }
-
-type stmt struct {
-	route *route
-	query string
-}
-
-func (s stmt) Close() error                               { return nil }
-func (s stmt) NumInput() int                              { return -1 }
-func (s stmt) Exec([]driver.Value) (driver.Result, error) { return nil, errNoContext }
-func (s stmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errNoContext }
-
-func (s stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.route.ExecContext(ctx, s.query, args)
-}
-
-func (s stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.route.QueryContext(ctx, s.query, args)
-}
+func (r *route) Prepare(query string) (driver.Stmt, error) { return Stmt(r, query), nil }
 
 // Args returns a statement's arguments as the application gave them.
 func Args(named []driver.NamedValue) []any {
