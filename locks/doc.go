@@ -7,7 +7,8 @@
 // are strictly serializable in every [Mode], but until then, what one has read
 // may still be taken back.
 //
-// A store has one [Table], and an [Owner] for each branch:
+// A store has one [Table], and an [Owner] for each branch, which is one transaction's
+// work in that store. Opt-commit is the cluster's word that every branch has voted yes.
 //
 //	work         Lock, then Read or Write; or ReadRange. Writes stay in the table.
 //	prepare      Prepare; make the Record durable; vote yes, naming Record.After.
@@ -15,6 +16,8 @@
 //	outcome      Commit or Rollback. The table hands committed writes to the
 //	             store's apply function, lenders first.
 //	restart      Table.Recover for each record, before any new work.
+//
+// docs/writing-a-store.md shows a whole store, and how these calls fit participantlib's.
 //
 // # Writing in place
 //
@@ -26,8 +29,9 @@
 //	abort        Recall; undo the owners that it returns; Rollback.
 //
 // Check [Owner.Err] before each read, change or record, under a mutex that is also held
-// for Recall and the undo, and that no callback takes. Delete an owner's record in the same
-// atomic write as its undo, and let no later record become durable before that.
+// for Recall and the undo. Do not hold it in Lock or Prepare, which wait, nor take it in a
+// callback. Delete an owner's record in the same atomic write as its undo, and let no later
+// record become durable before that.
 //
 // # Deadlocks
 //

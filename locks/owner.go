@@ -21,7 +21,8 @@ var errRolledBack = errors.New("the branch was rolled back")
 
 // Record is what a prepared owner needs for its prepare record and its vote.
 type Record[ID any] struct {
-	// Order rises in the order in which owners held their locks.
+	// Order rises in the order in which owners held their locks. Store it with
+	// Writes, for [Table.Recover]. After and Lends are only for the vote.
 	Order uint64
 	// Writes is empty if the owner needs no prepare record.
 	Writes []Write
@@ -126,10 +127,11 @@ func (o *Owner[ID]) Write(key string, value []byte) error {
 	return t.core.Write(o, key, value)
 }
 
-// Early is called before Prepare while the transaction may still be working in other
-// tables, and reports whether the owner can prepare all the same. It cannot if it has read a
-// range, or has a lock under which it wrote nothing, since [Table.Recover] would not bring
-// those back. It does not if an older owner is already waiting for it.
+// Early tries to make the owner an early voter: one that prepares while its transaction may
+// still be working in other tables. Call it only from participantlib.EarlyVoter.VoteEarly.
+// It returns false if the owner has read a range, or has a lock under which it wrote nothing,
+// since [Table.Recover] would not bring those back. It also does if an older owner is
+// already waiting for this one.
 //
 // An early owner lends only when told to by Lend, also in [Eager]. It can be wounded after
 // its vote. It then keeps its locks, and the store must ask for an abort.
@@ -141,9 +143,10 @@ func (o *Owner[ID]) Early() bool {
 	return o.early
 }
 
-// Prepare ends the owner's work, and waits until it may vote. Call it only when
-// the work of the whole transaction is over, in every table, or after Early:
-// otherwise the owner is not wounded from here on. After an error, vote no and roll back.
+// Prepare ends the owner's work, and waits until it may vote. After an error, vote no and
+// roll back. Unless Early has returned true, the owner cannot be wounded from here on, so
+// the work of the whole transaction must be over, in every table. participantlib calls
+// Work.Prepare only then.
 func (o *Owner[ID]) Prepare(ctx context.Context) (Record[ID], error) {
 	t := o.table
 	t.mu.Lock()

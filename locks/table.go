@@ -86,9 +86,12 @@ type Table[ID any] struct {
 	cascaded map[time.Duration]bool
 }
 
-// New returns an empty table. It calls apply once for each owner that commits,
-// when its turn has come. From apply's return, reads of the store's committed
-// state must see the writes.
+// New returns an empty table. It calls apply once for each owner that commits, lenders
+// first, even if the owner wrote nothing or was recovered. From apply's return, reads of
+// the store's committed state must see the writes.
+//
+// apply must not block, and cannot fail. So let it change memory only, and save the writes
+// later: in the same order, each owner's atomically with the deletion of its record.
 func New[ID any](o Options, apply func(id ID, writes []Write)) (*Table[ID], error) {
 	switch {
 	case int(o.Mode) >= len(modeNames):
@@ -108,7 +111,7 @@ func New[ID any](o Options, apply func(id ID, writes []Write)) (*Table[ID], erro
 
 // Begin adds an owner, which must be ended by Commit or Rollback. If it is
 // wounded or a lender aborts, the table calls failed, unless that is nil, with
-// what [Owner.Err] will return.
+// what [Owner.Err] will return. Pass that to participantlib.Branch.Fail.
 func (t *Table[ID]) Begin(id ID, txn Txn, failed func(error)) (*Owner[ID], error) {
 	o := &Owner[ID]{table: t, id: id, started: txn.Started, failed: failed}
 	t.mu.Lock()
@@ -138,7 +141,8 @@ func (t *Table[ID]) noteCascade(o *Owner[ID]) {
 
 // Recover adds a prepared owner from the Order and Writes of its [Record]. It
 // lends nothing, and keeps everybody from its keys until Commit or Rollback.
-// Recover all records, by rising order, before the first Begin.
+// Recover all records, by rising order, before the first Begin. Keep the owner
+// for participantlib.Store.Resolve: the table cannot look it up by its ID.
 func (t *Table[ID]) Recover(id ID, order uint64, writes []Write) (*Owner[ID], error) {
 	o := &Owner[ID]{table: t, id: id}
 	t.mu.Lock()

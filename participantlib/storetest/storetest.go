@@ -5,7 +5,9 @@
 // the store off, crashes it and reopens it at the points where stores go wrong.
 // docs/writing-a-store.md lists the checks, and what they cannot show.
 //
-// Wrap the store as a [Store], and call [Run] from a test, as the example does.
+// Wrap the store as a [Store], and call [Run] from a test, as examples/engine does.
+// A store that does not lend or prepare early passes the checks of those too, and
+// `go test -v` says so.
 package storetest
 
 import (
@@ -23,18 +25,20 @@ type Store interface {
 	Get(ctx context.Context, tx *participantlib.Tx, key string) (string, error)
 	// Put creates or replaces a key's value.
 	Put(ctx context.Context, tx *participantlib.Tx, key, value string) error
-	// Close stops serving, and leaves prepared branches prepared.
+	// Close closes the [participantlib.Participant] and then the data. It leaves
+	// prepared branches prepared. Its error is ignored, since it may follow a crash.
 	Close() error
 }
 
 // Database is the data behind a [Store], which outlives it.
 type Database struct {
-	// Open serves the data as the named participant. It is called again after
-	// Close, with other clients and names, and must return Register's error.
+	// Open opens the data, and calls [participantlib.Register] with c and name. It is
+	// called again after Close, also with clients and names that Register refuses.
+	// It must then close the data, and return the error.
 	Open func(ctx context.Context, c *participantlib.Client, name string) (Store, error)
-	// Crash, if set, loses whatever a power cut could. It is called while a Store
-	// is open, which is then closed. The next Open must find the data as the crash
-	// left it. Without Crash, the suite cannot see a missing sync.
+	// Crash, if set, loses whatever a power cut could. It is called while the latest
+	// Store is open and may be working. Close follows. Nothing may reach the disk from
+	// Crash until the next Open. Without Crash, the suite cannot see a missing sync.
 	Crash func()
 	// Shared says that several Stores may be open on the data at once.
 	Shared bool
