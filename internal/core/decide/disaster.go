@@ -95,7 +95,7 @@ func (r *record) lenders() []txn.Ref {
 // include returns the bit of a branch, listing it first if need be.
 func (r *record) include(b txn.Branch) uint64 {
 	i := txn.Find(r.branches, b.Nonce)
-	if i >= 0 && r.branches[i].Process == 0 && len(r.early) > 0 { // the list has come after its store's report
+	if i >= 0 && r.branches[i].Process == 0 && b.Process != 0 { // the list has come after its store's report
 		r.branches = slices.Clone(r.branches)
 		r.branches[i] = b
 	}

@@ -15,7 +15,7 @@ import (
 
 const (
 	// stateVersion is written only for a state that version 1 cannot hold, so members
-	// of both versions write the same bytes until the cluster has switched.
+	// of both versions can read each other's snapshots until the cluster has switched.
 	stateVersion = 2
 	maxPart      = 1 << 30
 )
