@@ -119,6 +119,11 @@ func (tx *Tx) askAgain(ctx context.Context) error {
 	if err = c.await(ctx, w); errors.Is(err, ErrForgotten) {
 		return &UnknownError{tx.ID(), ErrForgotten}
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err == nil { // the client may have dropped the handle's state, from which checkLastCall reads the answer
+		tx.state.answer = w.state.answer
+	}
 	return err
 }
 
