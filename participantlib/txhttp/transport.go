@@ -1,9 +1,11 @@
 package txhttp
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"strings"
@@ -18,7 +20,8 @@ import (
 //
 // A response with a status below 400 is returned only if the callee's work is now
 // part of the transaction; otherwise there is an error. One with an error status
-// is always returned, so that the caller can read why.
+// is always returned, so that the caller can read why. A status of 500 or above aborts
+// the transaction. So does a body that is cut short, which is why it is read in advance.
 //
 // A redirect to another host, port or scheme is an error: that server must not get
 // the token, and without one it would work outside the transaction.
@@ -93,18 +96,47 @@ func (t transport) call(tx *participantlib.Tx, req *http.Request) (*http.Respons
 	if resp.Request == nil {
 		resp.Request = req // for checkRedirect
 	}
-	if receipt := resp.Header.Get(receiptHeader); receipt != "" {
-		err = tx.AddReceipt(receipt)
-	} else {
-		err = fmt.Errorf("the response has no %s header: is the service behind txhttp.Handler or txhttp.Middleware?",
-			receiptHeader)
-	}
+	err = addReceipt(tx, resp)
 	resp.Header.Del(receiptHeader) // a proxy must not pass it on as its own
 	if err != nil && resp.StatusCode < http.StatusBadRequest {
 		_ = resp.Body.Close()
 		return nil, err
 	}
 	return resp, nil
+}
+
+// addReceipt keeps the callee's work only if the caller will see the call's answer. A caller
+// that sees a failure may call again, and the work would then commit twice.
+func addReceipt(tx *participantlib.Tx, resp *http.Response) error {
+	receipt := resp.Header.Get(receiptHeader)
+	if receipt == "" {
+		return fmt.Errorf("the response has no %s header: is the service behind txhttp.Handler or txhttp.Middleware?",
+			receiptHeader)
+	}
+	if resp.StatusCode < http.StatusInternalServerError {
+		if err := readAhead(resp); err != nil {
+			return fmt.Errorf("read the response: %w", err)
+		}
+		return tx.AddReceipt(receipt)
+	}
+	err := tx.AddReceipt(receipt)
+	if err == nil { // the handler did not fail, but a proxy or an outer handler did
+		tx.Rollback()
+	}
+	return err
+}
+
+// readAhead reads as much as a handler can send, and leaves the whole body for the caller.
+func readAhead(resp *http.Response) error {
+	if resp.Body == nil { // http.Client allows that of a RoundTripper
+		return nil
+	}
+	read, err := io.ReadAll(io.LimitReader(resp.Body, maxBody+1))
+	resp.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(bytes.NewReader(read), resp.Body), resp.Body}
+	return err
 }
 
 // checkRedirect refuses a request that a redirect has sent to another server. Each
