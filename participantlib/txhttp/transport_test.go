@@ -1,6 +1,7 @@
 package txhttp_test
 
 import (
+	"context"
 	"errors"
 	"io"
 	"maps"
@@ -52,5 +53,21 @@ func TestCallThatFailsOnTheWayBackAborts(t *testing.T) {
 		if abort, ok := errors.AsType[*participantlib.AbortError](err); !ok || abort.Reason != c.reason {
 			t.Errorf("%s: the commit gave %v", c.path, err)
 		}
+	}
+}
+
+func TestLastCallThatAProxyFailsIsStillReportedAsCommitted(t *testing.T) {
+	t.Parallel()
+	_, initiator, s := startCurrent(t, func(http.ResponseWriter, *http.Request) {})
+	err := initiator.Run(t.Context(), func(ctx context.Context, tx *participantlib.Tx) error {
+		err := send(roundTripper(func(r *http.Request) (*http.Response, error) {
+			resp := must(http.DefaultTransport.RoundTrip(r))
+			resp.StatusCode = http.StatusBadGateway
+			return resp, initiator.WaitApplied(ctx, tx.ID())
+		}), hintedRequest(ctx, tx, s.URL+"/key", participantlib.Last))
+		return errors.Join(err, errors.New("bad gateway"))
+	})
+	if err != nil || !s.has(t, "/key") {
+		t.Errorf("got %v", err)
 	}
 }
