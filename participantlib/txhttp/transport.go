@@ -146,7 +146,8 @@ func checkRedirect(req *http.Request) error {
 		return nil
 	}
 	if from := req.Response.Request; from == nil || !sameServer(from.URL, req.URL) {
-		return fmt.Errorf("a call within a transaction was redirected to another server, %s://%s: call that one directly",
+		return fmt.Errorf(
+			"a call within a transaction was redirected to another server, %s://%s: call that one directly",
 			req.URL.Scheme, req.URL.Host)
 	}
 	return nil
