@@ -18,17 +18,7 @@ func revocationOf(id *certs.Identity) member.Revocation {
 
 func TestRevocationNeedsVersion2(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		g := newGroup(t, 3)
-		for i := range 3 {
-			must(t, g.start(t.Context(), i))
-		}
-		for _, j := range g.journals { // m3 is lost before the first election, and so before the switch
-			for j.member.Group() == 0 {
-				time.Sleep(time.Millisecond)
-			}
-		}
-		g.kill(2)
-		g.waitReady()
+		g := foundAtVersion1(t)
 		err := g.journals[g.leader()].member.Revoke(g.ctx(), 0, revocationOf(g.identity(certs.RoleAdmin, "x")))
 		wantText(t, err, "revocation needs protocol version 2, and version 1 is in force")
 	})

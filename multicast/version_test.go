@@ -10,6 +10,24 @@ import (
 	"github.com/optcommit/optcommit/internal/wire"
 )
 
+// foundAtVersion1 returns a group that lost m3 before any link to it had opened, so that no
+// leader knows what m3 speaks. Only m1 hears both other founders, and so it founds first.
+// Its links then need a round trip, and m3 is dead within half a delay.
+func foundAtVersion1(t *testing.T) *group {
+	g := newGroup(t, 3)
+	g.drop(func(from, to string) bool { return from != g.addrs[0] && to != g.addrs[0] })
+	for i := range 3 {
+		must(t, g.start(t.Context(), i))
+	}
+	for g.journals[0].member.Group() == 0 {
+		time.Sleep(delay / 2)
+	}
+	g.kill(2)
+	g.drop(func(string, string) bool { return false })
+	g.waitReady()
+	return g
+}
+
 // answerAsVersion1 stands in for member i with a program that greets as the first release did.
 func (g *group) answerAsVersion1(i int, group uint64) (stop func()) {
 	e := transport.NewEndpoint(g.net.Listen(g.addrs[i]), g.identity(certs.RoleMember, nameOf(i)), nil)
@@ -32,17 +50,7 @@ func (g *group) answerAsVersion1(i int, group uint64) (stop func()) {
 
 func TestGroupSwitchesOnlyOnceEveryMemberIsKnownToSpeakTheNewVersion(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		g := newGroup(t, 3)
-		for i := range 3 {
-			must(t, g.start(t.Context(), i))
-		}
-		for _, j := range g.journals { // m3 is lost between the founding and the first election
-			for j.member.Group() == 0 {
-				time.Sleep(time.Millisecond)
-			}
-		}
-		g.kill(2)
-		g.waitReady()
+		g := foundAtVersion1(t)
 		s, _ := g.dial()
 		leader := g.journals[g.leader()].member
 		wantVersion := func(want, ofThird int) {

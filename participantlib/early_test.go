@@ -7,22 +7,23 @@ import (
 	"time"
 )
 
-// refoundAtVersion1 founds the cluster again, and loses a member before the first election.
-// The leader then cannot know that all members speak a newer version.
+// refoundAtVersion1 founds the cluster again, and loses m3 before any link to it has opened,
+// so that no leader knows what m3 speaks. Only m1 hears both other founders, and so it founds
+// first. Its links then need a round trip, and m3 is dead within half a hop.
 func (w *world) refoundAtVersion1() {
 	for i := range w.Servers {
 		w.Kill(i)
 		w.must(os.RemoveAll(w.Dir(i)))
 	}
+	w.cut(w.Addrs()[1], w.Addrs()[2])
 	for i := range w.Servers {
 		w.Restart(i)
 	}
-	for _, s := range w.Servers {
-		for s.Report().Cluster == "0000000000000000" {
-			time.Sleep(time.Millisecond)
-		}
+	for w.Servers[0].Report().Cluster == "0000000000000000" {
+		time.Sleep(hop / 2)
 	}
 	w.Kill(2)
+	w.heal()
 	w.WaitReady()
 }
 
