@@ -133,14 +133,14 @@ func (b *Branch) act(actions branch.Actions, reason Reason, cause error) {
 		var ctx context.Context
 		ctx, b.cancelPrepare = context.WithCancel(context.Background())
 		p.calls.Add(1)
-		p.client.mu.goLocked(func() { b.prepare(ctx) })
+		go b.prepare(ctx)
 	}
 	if actions&branch.CancelPrepare != 0 {
 		b.cancelPrepare()
 	}
 	if actions&(branch.Commit|branch.Rollback) != 0 {
 		p.calls.Add(1)
-		p.client.mu.goLocked(func() { b.finish(actions&branch.Commit != 0) })
+		go b.finish(actions&branch.Commit != 0)
 	}
 	if actions&branch.Acknowledge != 0 {
 		p.acknowledge(b.id)

@@ -77,7 +77,7 @@ type Client struct {
 	closing  sync.Once
 	warnings zerolog.Logger // sampled, for what each transaction could cause
 
-	mu           mutex
+	mu           sync.Mutex
 	txns         map[txn.ID]*state       // each has a branch or a watcher
 	aborted      map[txn.ID]Reason       // heard or requested; kept until the deadline, to refuse late work
 	participants map[string]*participant // from the start of Register to the end of Close
