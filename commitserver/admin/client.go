@@ -76,7 +76,8 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 }
 
 // Source returns the status of the member that served the latest call. Unless that
-// member is leading, its report may be out of date.
+// member is leading, its report may be out of date. With concurrent calls the latest
+// may be another goroutine's, so give a goroutine that relies on Source its own Client.
 func (c *Client) Source() Status { return c.last.Load().view }
 
 // Txns lists unfinished transactions, the oldest first.

@@ -3,6 +3,7 @@ package admin
 import (
 	"encoding/json"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -22,6 +23,19 @@ func (s Seconds) String() string {
 // MarshalJSON rounds to milliseconds.
 func (s Seconds) MarshalJSON() ([]byte, error) {
 	return json.Marshal(float64(time.Duration(s).Milliseconds()) / 1000)
+}
+
+// UnmarshalJSON reads what MarshalJSON wrote, so the JSON of commitsrv can be decoded into a report.
+func (s *Seconds) UnmarshalJSON(text []byte) error {
+	seconds := time.Duration(*s).Seconds() // null changes nothing
+	if err := json.Unmarshal(text, &seconds); err != nil {
+		return err
+	}
+	if math.Abs(seconds) >= time.Duration(math.MaxInt64).Seconds() {
+		return fmt.Errorf("%g seconds is too long for a duration", seconds)
+	}
+	*s = Seconds(math.Round(seconds * float64(time.Second)))
+	return nil
 }
 
 // Status is one member's view of the cluster.
