@@ -52,7 +52,7 @@ type Config struct {
 	// Join makes an empty directory found nothing, and wait to be added.
 	Join bool
 	// PreferredLeader names the member that should lead whenever it is healthy:
-	// the one nearest to the contended stores. Set it alike on all members.
+	// the one nearest to the contended stores. Give all members the same.
 	PreferredLeader string
 
 	// ElectionTimeout is the silence after which a follower may stand for

@@ -1,8 +1,8 @@
 // Package participantlib is what an application or a database links to commit
 // transactions across stores, atomically, through a commit cluster.
 //
-// [Connect] once, open stores on the [Client] (packages kv, postgres and mysql),
-// and give the work to [Client.Run], which commits it and retries conflicts:
+// [Connect] once, open stores on the [Client] (packages postgres, mysql, sqlite
+// and kv), and give the work to [Client.Run], which commits it and retries conflicts:
 //
 //	err := client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
 //		orders, err := store.Join(ctx, tx)

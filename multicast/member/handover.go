@@ -13,7 +13,7 @@ import (
 )
 
 // TransferLeadership hands over to the named voter or, given "", to the ready
-// one that is furthest on. It returns nil only once that member leads.
+// one that is most up to date. It returns nil only once that member leads.
 func (m *Member[M]) TransferLeadership(ctx context.Context, name string) error {
 	for try := 1; ; try++ {
 		var target Peer

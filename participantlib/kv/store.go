@@ -81,7 +81,7 @@ func (s *Store) Scan(ctx context.Context, f func(key string, value []byte) error
 func (s *Store) Prepared() int { return s.engine.Prepared() }
 
 // Done is closed when the store has stopped, by Close or by a fault of its
-// disk. After a fault, Close the store, mend the cause and Open it again. The
+// disk. After a fault, Close the store, fix the cause and Open it again. The
 // cluster keeps the outcomes that the store still needs.
 func (s *Store) Done() <-chan struct{} { return s.engine.Done() }
 
