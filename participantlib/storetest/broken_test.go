@@ -48,6 +48,7 @@ func TestBrokenStoresFail(t *testing.T) {
 		unguarded:         {preparedBranchCommitsAfterCrash, "or not guarded"},
 		recoveryCommits:   {preparedBranchRollsBackAfterCrash, "an aborted write was stored"},
 		commitNotSynced:   {appliedCommitSurvivesCrash, "Durable vouched"},
+		recordComesBack:   {appliedCommitSurvivesCrash, "Durable vouched"},
 		forgetsLabel:      {labelOutlivesCrash, "under another name"},
 		vouchesForUnknown: {siblingFinishesBranch, "reported applied"},
 		earlyDropsWrites:  {earlyVoterCommitsAndAborts, "commit is not visible"},

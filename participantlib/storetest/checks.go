@@ -185,11 +185,15 @@ func preparedBranchRollsBackAfterCrash(r *rig) {
 	r.start().expect("a", "old", "an aborted write was stored after a crash")
 }
 
+// While the cluster knows of a commit, recovery repairs a store that has lost it but still has the
+// prepare record. So the store is opened again only when the commit is forgotten.
 func appliedCommitSurvivesCrash(r *rig) {
 	p := r.start()
 	r.must(p.WaitApplied(r.ctx, p.commit("a", "old")), "wait until applied")
-	r.must(p.WaitApplied(r.ctx, p.commit("a", "new")), "wait until applied")
+	id := p.commitBriefly("a", "new")
+	r.must(p.WaitApplied(r.ctx, id), "wait until applied")
 	p.crash()
+	r.forget(id)
 
 	p = r.start()
 	p.expect("a", "new", "Durable vouched for a commit that a crash lost")

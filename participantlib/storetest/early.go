@@ -1,6 +1,7 @@
 package storetest
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -15,6 +16,10 @@ import (
 
 // job is the work of one call: it reads a key, and then sets one to "new". Either may be "".
 type job struct{ reads, writes string }
+
+func (j job) String() string {
+	return "reads " + cmp.Or(j.reads, "nothing") + " and writes " + cmp.Or(j.writes, "nothing")
+}
 
 // voteEarly has the observer begin a transaction, and call p with the hint DoneHere. It
 // returns once the store has voted, or else nil if it declines.
@@ -37,7 +42,7 @@ func (p *process) voteEarly(j job) *participantlib.Tx {
 	receipt := guest.SuccessReceipt()
 	r.must(tx.AddReceipt(receipt), "add the receipt")
 	if !r.saysEarly(receipt) {
-		r.Logf("the store does not vote early for a branch that %+v", j)
+		r.Logf("the store does not vote early for a branch that %v", j)
 		tx.Rollback()
 		return nil
 	}
@@ -128,7 +133,7 @@ func keepsLocks(r *rig, meanwhile func(*process) *process) {
 		outcome := tx.Commit(r.ctx)
 		r.must(<-rival, "write behind an early voter")
 		if outcome == nil && overtaken {
-			r.Fatalf("an early voter that %+v lost its lock on a, and committed all the same", j)
+			r.Fatalf("an early voter that %v lost its lock on a, and committed all the same", j)
 		} else if !errors.Is(outcome, participantlib.ErrAborted) {
 			r.must(outcome, "commit an early voter")
 		}

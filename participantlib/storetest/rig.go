@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"testing"
@@ -34,22 +35,34 @@ type rig struct {
 	observer *participantlib.Client // never cut off
 	disk     *logDisk
 
+	retention     time.Duration // from the member's next start; 0 for the default
 	deadlockLimit time.Duration // well short of a transaction's timeout
 	lendLimit     time.Duration // a store that keeps a borrower waiting for so long does not lend
 }
 
 func newRig(t testing.TB, db Database) *rig {
-	disk := new(logDisk)
-	cluster := testcluster.Start(t, testcluster.Options{
-		Members: 1, Context: boltfile.WithDisk(context.Background(), disk),
-		Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout = time.Minute },
+	r := &rig{TB: t, db: db, disk: new(logDisk), deadlockLimit: 30 * time.Second, lendLimit: 2 * settle}
+	r.cluster = testcluster.Start(t, testcluster.Options{
+		Members: 1, Context: boltfile.WithDisk(context.Background(), r.disk),
+		Configure: func(_ int, c *commitserver.Config) { c.VoteTimeout, c.Retention = time.Minute, r.retention },
 	})
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
-	r := &rig{TB: t, ctx: ctx, db: db, cluster: cluster, disk: disk}
-	r.deadlockLimit, r.lendLimit = 30*time.Second, 2*settle
-	r.observer = r.connect(cluster).Client
+	r.ctx = ctx
+	r.observer = r.connect(r.cluster).Client
 	return r
+}
+
+// forget returns once the cluster has forgotten an applied commit, soon after its deadline.
+func (r *rig) forget(id participantlib.ID) {
+	r.Helper()
+	r.retention = time.Millisecond
+	r.cluster.Kill(0)
+	r.cluster.Restart(0)
+	for !errors.Is(r.observer.Outcome(r.ctx, id), participantlib.ErrForgotten) {
+		r.must(r.ctx.Err(), "wait until the cluster has forgotten a commit")
+		time.Sleep(20 * time.Millisecond)
+	}
 }
 
 func (r *rig) must(err error, doing string) {
@@ -124,6 +137,22 @@ func (p *process) commit(pairs ...string) participantlib.ID {
 	tx := p.write(pairs...)
 	p.r.must(tx.Commit(p.r.ctx), "commit")
 	return tx.ID()
+}
+
+// commitBriefly commits with as early a deadline as the machine's speed allows.
+func (p *process) commitBriefly(key, value string) (id participantlib.ID) {
+	p.r.Helper()
+	put := func(ctx context.Context, tx *participantlib.Tx) error {
+		id = tx.ID()
+		return p.store.Put(ctx, tx, key, value)
+	}
+	for timeout := time.Second; ; timeout *= 4 {
+		err := p.RunWith(p.r.ctx, participantlib.TxOptions{Timeout: timeout}, put)
+		if err == nil || timeout > time.Minute {
+			p.r.must(err, "commit")
+			return id
+		}
+	}
 }
 
 // prepare starts to commit tx, and returns once the store has voted yes. The

@@ -22,6 +22,7 @@ const (
 	takesNoLock       fault = "branches take no lock"
 	prepareNotSynced  fault = "the prepare record is not synced"
 	commitNotSynced   fault = "Durable vouches for unsynced commits"
+	recordComesBack   fault = "Durable vouches for commits whose records a crash brings back"
 	unguarded         fault = "recovered writes are not guarded"
 	recoveryCommits   fault = "recovery commits whatever it finds"
 	forgetsLabel      fault = "the label is not kept"
@@ -159,7 +160,7 @@ func (s *toy) Resolve(_ context.Context, id participantlib.BranchID, commit bool
 
 func (s *toy) Durable(_ context.Context, ids []participantlib.BranchID) (durable []participantlib.BranchID, _ error) {
 	s.with(func() {
-		if s.fault != commitNotSynced {
+		if s.fault != commitNotSynced && s.fault != recordComesBack {
 			s.sync()
 		}
 		durable = slices.DeleteFunc(slices.Clone(ids), func(id participantlib.BranchID) bool {
