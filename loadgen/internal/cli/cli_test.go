@@ -64,8 +64,9 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 		"run --mode selfcommit --pessimistic":                "need --mode conflict-classes",
 		"run --mode conflict-classes --work -1ms":            "--work must be",
 		"run --mode conflict-classes --work 10s":             "--work must be",
-		"run --mode conflict-classes --replicas 10":          "at most 9",
-		"run --mode selfcommit --replicas 10":                "at most 9",
+		"run --mode conflict-classes --replicas 10":          "from 1 to 9 ",
+		"run --mode selfcommit --replicas 30":                "from 1 to 9 ",
+		"run --mode selfcommit --replicas 10":                "from 1 to 9 ",
 		"run --mode selfcommit --replicas 3 --early-prepare": "takes no hints",
 		"run --jitter -1ms":                                  "--jitter must be",
 

@@ -2,8 +2,6 @@ package cli
 
 import (
 	"errors"
-	"fmt"
-	"io"
 	"strings"
 	"time"
 
@@ -14,7 +12,10 @@ import (
 	"github.com/optcommit/optcommit/loadgen/internal/settings"
 )
 
-const earlyPrepareUsage = "give each call the hint DoneHere or Last, so that stores prepare early"
+const (
+	replicaDelayUsage = "one-way delay between members, or between replicas (default: --delay)"
+	earlyPrepareUsage = "let each store prepare as soon as its work is done (the hints DoneHere and Last)"
+)
 
 // bindSettings adds the flags that all experiments share. The function that it
 // returns gives the parsed settings, not yet completed.
@@ -35,16 +36,16 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	duration(&s.Warmup, "warmup", "load before the window, which is not counted")
 	f.Int64Var(&s.MinCommits, "min-commits", 0, "lengthen the window until this many transactions have committed")
 	duration(&s.Delay, "delay", "one-way delay between any two parties")
-	duration(&s.ReplicaDelay, "replica-delay", "one-way delay between members (default: --delay)")
+	duration(&s.ReplicaDelay, "replica-delay", replicaDelayUsage)
 	duration(&s.Jitter, "jitter", "delay each packet by up to this much more; implies --processes")
 	f.Uint64Var(&s.Seed, "seed", s.Seed, "seed of the transactions and the fault schedule")
 	f.IntVar(&s.Keys, "keys", s.Keys, "accounts of bank, or keys of ycsb and ranges")
-	f.IntVar(&s.Participants, "participants", 0, "number of stores (default 3, or 2 for null and hotspot)")
+	f.IntVar(&s.Participants, "participants", 0, "stores over which the keys are spread (default 3, or 2 for null and hotspot)")
 	f.IntVar(&s.Size, "size", s.Size, "keys in a ycsb transaction, or in a scan of ranges")
 	f.Float64Var(&s.Writes, "writes", s.Writes, "share of a ycsb transaction's keys that are written")
 	f.BoolVar(&s.Ordered, "ordered", false, "take locks in one global order, so that none deadlock")
 	f.BoolVar(&s.EarlyPrepare, "early-prepare", false, earlyPrepareUsage)
-	f.StringVar(&s.Store, "store", s.Store, strings.Join(settings.Stores, ", "))
+	f.StringVar(&s.Store, "store", s.Store, "kind of every participant: "+strings.Join(settings.Stores, ", "))
 	f.StringArrayVar(&s.PostgresURLs, "postgres", nil,
 		"existing database, as a `URL` postgres://USER@HOST:PORT/DATABASE;\nmay be repeated (default: throwaway servers)")
 	f.StringArrayVar(&s.MySQLURLs, "mysql", nil, "the same, as a `URL` mysql://USER@HOST:PORT/DATABASE")
@@ -60,7 +61,8 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	f.IntVar(&s.Members, "members", 0, "size of the cluster: 1, 3 or 5 (default 3)")
 	duration(&s.Timeout, "timeout", "limit on each attempt (default 10s, or 3s with --faults)")
 	duration(&s.ElectionTimeout, "election-timeout",
-		"silence after which members replace a leader (default: the server's)")
+		"silence after which members replace a leader; a reference protocol\n"+
+			"suspects a peer after twice as long (default 200ms)")
 	duration(&s.Retention, "retention", "how long members keep outcomes (default: the server's)")
 	f.IntVar(&s.MaxDepth, "max-depth", 0, "longest chain of borrowers (default: the store's)")
 	f.StringSliceVar(&s.Cluster, "cluster", nil, "drive the existing cluster at these `addresses`, HOST:PORT,...")
@@ -83,15 +85,18 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 // bindVariant adds the flags of the reference protocols.
 func bindVariant(f *pflag.FlagSet) *settings.Variant {
 	v := new(settings.Variant)
-	f.IntVar(&v.Replicas, "replicas", 0, "for the reference protocols that can replicate: the copies of the data")
+	f.IntVar(&v.Replicas, "replicas", 0, "copies of the data, for conflict-classes and pulse (default 3),\n"+
+		"and for selfcommit and 2pc-direct (default: no replication)")
 	f.StringVar((*string)(&v.Topology), "topology", "",
 		"for pulse: mesh, grid, ring, tree or star (default mesh, or grid above 16 replicas)")
 	f.IntSliceVar(&v.Weights, "weights", nil, "for pulse: each replica's weight in a quorum (default 1 each)")
 	f.DurationVar((*time.Duration)(&v.Work), "work", 0, "for conflict-classes: the time that each execution takes")
-	f.BoolVar(&v.Pessimistic, "pessimistic", false, "for conflict-classes: execute only after def-delivery")
-	f.BoolVar(&v.NoReorder, "no-reorder", false, "for conflict-classes: undo the work that a wrong order overtakes")
+	f.BoolVar(&v.Pessimistic, "pessimistic", false, "for conflict-classes: execute only once the order is certain")
+	f.BoolVar(&v.NoReorder, "no-reorder", false,
+		"for conflict-classes with --work: after a wrong order, always undo the work")
 	f.BoolVar(&v.Quorum, "quorum", false, "for 3pc: decide only with a majority")
-	f.StringVar((*string)(&v.LogLevel), "log-level", "", "for tunable-3pc: none, optimistic or full (default full)")
+	f.StringVar((*string)(&v.LogLevel), "log-level", "",
+		"for tunable-3pc: what survives a crash: none, optimistic or full (default full)")
 	f.Func("txn-timeout", "for tunable-3pc: the `time` after which a participant decides alone (default infinite)",
 		func(text string) error {
 			if text = settings.Word(text); text == "infinite" {
@@ -106,21 +111,4 @@ func bindVariant(f *pflag.FlagSet) *settings.Variant {
 			return nil
 		})
 	return v
-}
-
-// warnUnused names the flags that were given and change nothing, lest a result be
-// put down to them. They are no error, so that one line can serve every workload.
-func warnUnused(w io.Writer, f *pflag.FlagSet, s settings.Settings) {
-	warn := func(unused bool, why string, names ...string) {
-		for _, name := range names {
-			if unused && f.Changed(name) {
-				fmt.Fprintf(w, "loadgen: --%s has no effect %s\n", name, why)
-			}
-		}
-	}
-	s.Name = settings.Word(s.Name)
-	warn(!s.Draws(), "on "+s.Name, "skew", "keys", "ordered")
-	warn(s.Name != "ycsb" && s.Name != "ranges", "on "+s.Name, "size")
-	warn(s.Name != "ycsb", "on "+s.Name, "writes")
-	warn(len(s.Faults) == 0, "without --faults", "fault-interval")
 }

@@ -28,7 +28,7 @@ func runCommand() *cobra.Command {
 	}
 	f := cmd.Flags()
 	mode := f.String("mode", "", "when locks are lent: off, hold, chain or eager (default chain, or off\n"+
-		"for SQL stores); 2pc, the baseline with one member and no lending;\n"+
+		"for PostgreSQL and MySQL); 2pc, the baseline with one member and no lending;\n"+
 		"or a reference protocol: "+strings.Join(settings.ReferenceModes, ", "))
 	variant := bindVariant(f)
 	parsed := bindSettings(f)
@@ -43,7 +43,7 @@ func runCommand() *cobra.Command {
 		if err := s.Complete(); err != nil {
 			return err
 		}
-		warnUnused(cmd.ErrOrStderr(), f, s)
+		warnUnused(cmd.ErrOrStderr(), f.Changed, s)
 		o := experiment.Options{Save: *save}
 		for path, profile := range map[*string]*io.Writer{cpuProfile: &o.CPUProfile, heapProfile: &o.HeapProfile} {
 			if *path == "" {

@@ -15,6 +15,11 @@ import (
 	"github.com/optcommit/optcommit/internal/test/checker"
 	"github.com/optcommit/optcommit/loadgen/internal/experiment"
 	"github.com/optcommit/optcommit/loadgen/internal/faults"
+	"github.com/optcommit/optcommit/loadgen/internal/protocol/pulse"
+	"github.com/optcommit/optcommit/loadgen/internal/protocol/tunable"
+	"github.com/optcommit/optcommit/loadgen/internal/replica/classsite"
+	"github.com/optcommit/optcommit/loadgen/internal/replica/pulsesite"
+	"github.com/optcommit/optcommit/loadgen/internal/replica/selfsite"
 	"github.com/optcommit/optcommit/loadgen/internal/report"
 	"github.com/optcommit/optcommit/loadgen/internal/settings"
 	"github.com/optcommit/optcommit/loadgen/internal/sweep"
@@ -74,6 +79,10 @@ func presentSurface(t *testing.T) (s surface) {
 	addValues(&s, "--workload", workload.Names...)
 	addValues(&s, "--faults", faults.Kinds...)
 	addValues(&s, "--vary", sweep.Skew, sweep.Clients, sweep.Delay, sweep.ReplicaDelay)
+	addValues(&s, "--topology", pulse.Topologies...)
+	addValues(&s, "--log-level", tunable.NoLog, tunable.Optimistic, tunable.Full)
+	addValues(&s, "counts", pulsesite.Pulses, pulsesite.Messages, classsite.WrongOrders, classsite.Reordered,
+		classsite.Undone, selfsite.PathFast, selfsite.PathQueued, selfsite.PathOrdered)
 	addValues(&s, "violation",
 		checker.TwoOutcomes, checker.LostCommit, checker.AbortedRead, checker.AbortedStored, checker.NotAtomic,
 		checker.NotSerializable, checker.InDoubt, checker.MembersDiffer, checker.Unbalanced, checker.BadHistory,

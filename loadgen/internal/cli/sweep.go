@@ -43,12 +43,18 @@ func sweepCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if *vary != "" {
-			warnUnused(cmd.ErrOrStderr(), f, base)
-		}
 		if !f.Changed("modes") {
 			*modes = sweep.Modes(base)
 		}
+		runs, err := sweep.Runs(studies, *modes)
+		if err != nil {
+			return err
+		}
+		if *vary == "" && f.Changed("skew") {
+			fmt.Fprintln(cmd.ErrOrStderr(), "loadgen: --skew has no effect without --vary: the study of bank varies it")
+		}
+		chosen := func(name string) bool { return f.Changed(name) || name == settings.Word(*vary) }
+		warnUnused(cmd.ErrOrStderr(), chosen, runs...)
 		name := strings.TrimSuffix(strings.TrimSuffix(*out, ".html"), ".csv")
 		if _, file := filepath.Split(name); file == "" || file == "." || file == ".." {
 			name = filepath.Join(name, "sweep")

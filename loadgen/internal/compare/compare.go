@@ -162,6 +162,22 @@ func (r *Row) partitions() job {
 	return j
 }
 
+// SpeedRuns returns the completed settings of one run for speed in each row.
+func SpeedRuns(o Options) (runs []settings.Settings, err error) {
+	table, err := rows(o.Modes, o.EarlyPrepare)
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range table {
+		s := r.speed("bank", nil, o).settings
+		if err := s.Complete(); err != nil {
+			return nil, err
+		}
+		runs = append(runs, s)
+	}
+	return runs, nil
+}
+
 // Run makes all runs, and calls progress, one call at a time, after each. It
 // fails on the first violation, unless that is a reference protocol's under faults.
 func Run(ctx context.Context, o Options, progress func(done, total int, what string)) (_ []*Row, err error) {

@@ -26,15 +26,12 @@ func (v Variant) classFlags() (flags string) {
 	return flags
 }
 
-// checkGroups follows completeReplicas.
 func (s *Settings) checkGroups() error {
 	switch {
 	case s.classFlags() != "" && s.Mode != ConflictClasses:
 		return errors.New("--work, --pessimistic and --no-reorder need --mode conflict-classes")
 	case s.Work < 0 || s.Work > maxDelay:
 		return fmt.Errorf("--work must be from 0 to %v", maxDelay)
-	case s.OnMulticast() && s.Replicas > maxGroup:
-		return fmt.Errorf("--replicas must be at most %d with --mode %s", maxGroup, s.Mode)
 	}
 	return nil
 }

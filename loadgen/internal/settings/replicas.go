@@ -38,12 +38,19 @@ func (s *Settings) completeReplicas() error {
 	if slices.Contains(copyModes, s.Mode) {
 		s.Replicas = cmp.Or(s.Replicas, defaultReplicas)
 	}
+	most, with := maxStores/max(1, s.Groups()), "--mode "+s.Mode
+	if s.Mode == SelfCommit && most < maxGroup {
+		with += fmt.Sprintf(" and %d participants", s.Participants)
+	}
+	if s.Mode == SelfCommit || s.Mode == ConflictClasses {
+		most = min(most, maxGroup)
+	}
 	switch modes := slices.Concat(copyModes, []string{Direct, SelfCommit}); {
 	case s.Replicas == 0:
 	case !slices.Contains(modes, s.Mode):
 		return fmt.Errorf("--replicas needs one of the modes %s", strings.Join(modes, ", "))
-	case s.Replicas < 1 || s.Replicas > maxStores/max(1, s.Groups()):
-		return fmt.Errorf("--replicas must be from 1 to %d", maxStores/max(1, s.Groups()))
+	case s.Replicas < 1 || s.Replicas > most:
+		return fmt.Errorf("--replicas must be from 1 to %d with %s", most, with)
 	case s.EarlyPrepare:
 		return fmt.Errorf("--mode %s takes no hints with replicas: leave out --early-prepare", s.Mode)
 	}

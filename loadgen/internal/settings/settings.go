@@ -60,7 +60,7 @@ type Settings struct {
 
 	Delay        measure.Millis `json:"delay_ms"`
 	ReplicaDelay measure.Millis `json:"replica_delay_ms"`
-	Jitter       measure.Millis `json:"jitter_ms,omitempty"`
+	Jitter       measure.Millis `json:"jitter_ms"`
 
 	Members         int            `json:"members"`             // 3, or 1 for the baseline
 	Processes       bool           `json:"processes"`           // every party has its own
@@ -191,7 +191,7 @@ func (s *Settings) checkCombination() error {
 	case external &&
 		(s.Mode == Baseline || s.Processes || s.Delay+s.ReplicaDelay+s.ElectionTimeout+s.Retention > 0 || s.Members != 0):
 		return errors.New("--cluster drives a cluster as it is: leave out --mode 2pc, --faults, --processes, " +
-			"--members, --election-timeout, --retention and the delays")
+			"--members, --election-timeout, --retention, --jitter and the delays")
 	case s.Mode == Baseline && s.Members != 1:
 		return errors.New("--mode 2pc has one member: leave out --members")
 	case s.Name == "ranges" && (s.Store != KV || s.Reference()):
@@ -199,7 +199,7 @@ func (s *Settings) checkCombination() error {
 	case s.Name == "null" && s.Store != KV:
 		return errors.New("--workload null stores nothing: leave out --store")
 	case !s.CanLend() && s.Mode != "off" && s.Mode != Baseline:
-		return fmt.Errorf("--store %s cannot lend locks, as every participant is an SQL database: use --mode off or 2pc",
+		return fmt.Errorf("--store %s cannot lend locks, as every participant is PostgreSQL or MySQL: use --mode off or 2pc",
 			s.Store)
 	case Served(s.Store) && s.Clients > maxSQLClients:
 		return fmt.Errorf("--clients must be at most %d with SQL stores, where each needs a connection", maxSQLClients)

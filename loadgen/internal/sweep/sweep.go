@@ -154,7 +154,7 @@ func (st *Study) settings(mode string, value float64, repeat int) (settings.Sett
 	}
 	err := s.Complete()
 	if err == nil && st.Axis == Skew && !s.Draws() {
-		err = fmt.Errorf("--vary skew would change nothing in --workload %s: use bank or ycsb", s.Name)
+		err = fmt.Errorf("--vary skew would change nothing in --workload %s: use bank, ycsb or ranges", s.Name)
 	}
 	return s, err
 }
@@ -167,6 +167,22 @@ func Modes(base settings.Settings) []string {
 		}
 		return mode != "off" && !base.CanLend()
 	})
+}
+
+// Runs returns the completed settings of each point's first run.
+func Runs(studies []*Study, modes []string) (runs []settings.Settings, err error) {
+	for _, st := range studies {
+		for _, value := range st.Values {
+			for _, mode := range modes {
+				s, err := st.settings(mode, value, 0)
+				if err != nil {
+					return nil, err
+				}
+				runs = append(runs, s)
+			}
+		}
+	}
+	return runs, nil
 }
 
 // Run fills in the studies' points. It checks all settings before the first run,

@@ -27,6 +27,13 @@ import (
 
 const tickInterval = 50 * time.Millisecond
 
+// The names of the counts in a result.
+const (
+	WrongOrders = "wrong_orders"
+	Reordered   = "reordered"
+	Undone      = "undone_executions"
+)
+
 // Options are the design's own settings.
 type Options struct {
 	// Work is the time that an execution takes. It uses no processor.
@@ -69,8 +76,8 @@ func Start(ctx context.Context, c group.Config, o Options) (*Site, error) {
 	s := &Site{
 		Party: group.NewParty(ctx, c), options: o, seated: make(chan struct{}), nudge: wait.NewSignal(),
 		ended: group.NewQueue[classes.Effect](), tentative: map[string]execution{}, committed: committed,
-		wrongOrders: c.Meter.Counter("wrong_orders"), undone: c.Meter.Counter("undone_executions"),
-		reordered: c.Meter.Counter("reordered"),
+		wrongOrders: c.Meter.Counter(WrongOrders), undone: c.Meter.Counter(Undone),
+		reordered: c.Meter.Counter(Reordered),
 		machine: classes.New(classes.Config{
 			Self: classes.Life(rand.Uint64() | 1), Seat: c.Self, Seats: c.Size,
 			Pessimistic: o.Pessimistic, Reorder: o.Reorder, Patience: 1 + int((c.Silence+o.Work)/tickInterval),

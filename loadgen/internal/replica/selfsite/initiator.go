@@ -22,6 +22,13 @@ const (
 	maxBackoff = 50 * time.Millisecond
 )
 
+// The names of the counts in a result: commits, by how they were decided.
+const (
+	PathFast    = "path_fast"
+	PathQueued  = "path_queued"
+	PathOrdered = "path_ordered"
+)
+
 // Initiator is the [traffic.Protocol]. It keeps nothing on disk.
 type Initiator struct {
 	*group.Party
@@ -45,9 +52,9 @@ func Connect(ctx context.Context, c group.Config) (*Initiator, error) {
 	in := &Initiator{
 		Party: group.NewParty(ctx, c), outboxes: newOutboxes(c), waiting: map[string]*attempt{},
 		paths: map[selfgroup.Path]*atomic.Int64{
-			selfgroup.Fast:    c.Meter.Counter("path_fast"),
-			selfgroup.Queued:  c.Meter.Counter("path_queued"),
-			selfgroup.Ordered: c.Meter.Counter("path_ordered"),
+			selfgroup.Fast:    c.Meter.Counter(PathFast),
+			selfgroup.Queued:  c.Meter.Counter(PathQueued),
+			selfgroup.Ordered: c.Meter.Counter(PathOrdered),
 		},
 	}
 	if err := connect(in.Party, in.outboxes, in.receive); err != nil {
