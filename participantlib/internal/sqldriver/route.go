@@ -21,7 +21,7 @@ var (
 // route implements [driver.Conn]. database/sql never overlaps its calls.
 type route struct {
 	*connector
-	borrowed *sql.Conn // from the first statement outside a transaction, until the route is idle
+	borrowed *sql.Conn // from the first statement outside a transaction, until the route is closed
 	// While database/sql has a transaction on the route, one of these is set.
 	local  *sql.Tx // on borrowed
 	nested *nested
@@ -194,8 +194,10 @@ func (r *route) Ping(ctx context.Context) error {
 	return conn.PingContext(ctx)
 }
 
-// IsValid is how database/sql tells that the route has become idle.
-func (r *route) IsValid() bool { return r.Close() == nil }
+// IsValid has database/sql close each route that comes back. It locks a route to read an earlier
+// [sql.Result] or to close a [sql.Stmt], and a next user would hold that lock while it waits
+// for a row or a connection, perhaps one that the first user's branch has.
+func (r *route) IsValid() bool { return false }
 
 func (r *route) Close() error {
 	if r.borrowed != nil {

@@ -3,7 +3,7 @@
 //
 // Its connections are only routes. A route borrows a real connection when a statement
 // outside a transaction needs one, and gives it back when database/sql gives the route
-// back. So an idle route holds nothing, and the ordinary pool alone limits connections.
+// back. No route is kept idle, and the ordinary pool alone limits connections.
 //
 // Code that was written for a pool expects more than one session can do. The driver
 // makes up for that where it can, and otherwise aborts the transaction:
@@ -21,9 +21,6 @@ import (
 
 	"github.com/optcommit/optcommit/participantlib"
 )
-
-// maxIdleRoutes only saves allocations.
-const maxIdleRoutes = 256
 
 // Config is what the driver needs of a store.
 type Config struct {
@@ -55,7 +52,6 @@ type Branch interface {
 func Open(config Config) *sql.DB {
 	c := &connector{config: config}
 	c.db = sql.OpenDB(c)
-	c.db.SetMaxIdleConns(maxIdleRoutes)
 	return c.db
 }
 

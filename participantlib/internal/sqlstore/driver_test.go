@@ -426,6 +426,33 @@ func TestTxCannotChangeItsTransaction(t *testing.T) {
 	})
 }
 
+// database/sql locks a connection to read a result of it, or to close a statement that ran on it.
+func TestResultAndStmtDoNotWaitForAnotherStatement(t *testing.T) {
+	onBoth(t, func(base *rig) {
+		a := base.start()
+		r := routed{base, a, a.db(false)}
+		ctx, tx := r.begin()
+		stmt, err := r.db.PrepareContext(ctx, addOne)
+		must(r, err)
+		defer stmt.Close()
+		result, err := stmt.ExecContext(ctx)
+		must(r, err)
+
+		other, used := make(chan error, 1), make(chan error, 1)
+		go func() { other <- errorOf(r.db.ExecContext(r.ctx, addOne)) }()
+		eventually(r, "the other statement waits for the row", func() bool {
+			return r.number(r.pick(
+				"SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND query = '",
+				"SELECT count(*) FROM information_schema.processlist WHERE db = DATABASE() AND info = '",
+			)+addOne+r.pick("' AND wait_event_type = 'Lock'", "'")) > 0
+		})
+		go func() { used <- errors.Join(errorOf(result.RowsAffected()), stmt.Close()) }()
+		eventually(r, "the result is read and the statement is closed", func() bool { return len(used) > 0 })
+		must(r, errors.Join(<-used, tx.Commit(ctx), <-other))
+		r.expectTotal(2)
+	})
+}
+
 // describe returns all that database/sql tells of a query's results.
 func (r routed) describe(ctx context.Context, db *sql.DB, query string, args ...any) (told []any) {
 	r.Helper()
