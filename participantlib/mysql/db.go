@@ -50,5 +50,8 @@ func (s *session) exec(ctx context.Context, text sqlstore.Text, args []any) (dri
 }
 
 func (s *session) query(ctx context.Context, text sqlstore.Text, args []any) (sqldriver.Cursor, error) {
-	return sqldriver.FromSQL(s.conn.QueryContext(ctx, text.SQL, args...)) //nolint:rowserrcheck // The cursor does.
+	s.querying = true
+	rows, err := s.conn.QueryContext(ctx, text.SQL, args...) //nolint:rowserrcheck // The cursor does.
+	s.querying = false
+	return sqldriver.FromSQL(rows, err)
 }

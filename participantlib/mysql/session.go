@@ -54,6 +54,7 @@ type session struct {
 	readOnly   bool    // so it has no mark, and is never prepared
 	onReplica  bool    // the server has refused a write, so the pool should connect anew
 	ended      bool    // XA END has run
+	querying   bool    // stays set if a query panics, as an argument's Value method can make it do
 	front      *sql.DB // for the application's sql.Stmt values, made on first use
 }
 
@@ -181,9 +182,13 @@ func (s *session) Release(clean bool) {
 	if s.front != nil {
 		_ = s.front.Close() // It has no real connections.
 	}
-	if clean && !s.onReplica {
+	switch {
+	case s.querying:
+		// database/sql never takes this connection back, and closing conn would wait for ever.
+		_ = s.conn.Raw(func(conn any) error { _ = conn.(driver.Conn).Close(); return nil })
+	case clean && !s.onReplica:
 		_ = s.conn.Close()
-	} else {
+	default:
 		discard(s.conn)
 	}
 }

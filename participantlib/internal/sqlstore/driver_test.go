@@ -453,6 +453,30 @@ func TestResultAndStmtDoNotWaitForAnotherStatement(t *testing.T) {
 	})
 }
 
+type panickingArgument struct{}
+
+func (panickingArgument) Value() (driver.Value, error) { panic("in an argument") }
+
+func TestPanicInAQueryFreesItsLocks(t *testing.T) {
+	onBoth(t, func(base *rig) {
+		a := base.start()
+		r := routed{base, a, a.db(false)}
+		ctx, tx := r.begin()
+		r.ok(r.db.ExecContext(ctx, addOne))
+		func() {
+			defer func() { _ = recover() }()
+			_ = r.db.QueryRowContext(ctx, r.admin.Rebind("SELECT id FROM accounts WHERE id = ?"), panickingArgument{})
+			r.Error("the query did not panic")
+		}()
+		outcome := make(chan error, 1)
+		go func() { outcome <- tx.Commit(ctx) }()
+		eventually(r, "the row is unlocked", r.unlocked)
+		wantAbort(r, <-outcome, "Commit")
+		must(r, a.store.Close())
+		r.expectTotal(0)
+	})
+}
+
 // describe returns all that database/sql tells of a query's results.
 func (r routed) describe(ctx context.Context, db *sql.DB, query string, args ...any) (told []any) {
 	r.Helper()
