@@ -66,6 +66,38 @@ func TestBehindPgBouncer(t *testing.T) {
 		})
 	}
 
+	t.Run("DB", func(t *testing.T) {
+		settings := dbserver.Settings{"pool_mode": "transaction", "default_pool_size": "4", "server_round_robin": "1"}
+		base := behind(t, settings, "&default_query_exec_mode=exec")
+		a := base.start()
+		r := routed{base, a, a.db(false)}
+		const add = "UPDATE accounts SET balance = balance + $1 WHERE id = $2"
+		const read = "SELECT sum(balance) FROM accounts WHERE id > $1"
+		for round, commit := range []bool{false, true} {
+			ctx, tx := r.begin()
+			var inside, outside int
+			must(t, r.db.QueryRowContext(ctx, read, 0).Scan(&inside)) // The branch begins with a query.
+			r.ok(r.db.ExecContext(ctx, add, 10, 1))
+			nested := r.nest(ctx)
+			r.ok(nested.ExecContext(ctx, add, 100, 2))
+			r.wantDriversError(errorOf(nested.ExecContext(ctx, duplicate)))
+			must(t, nested.Rollback())
+			must(t, r.db.QueryRowContext(ctx, read, 0).Scan(&inside))
+			must(t, r.db.QueryRowContext(r.ctx, read, 0).Scan(&outside))
+			if inside != round+10 || outside != round {
+				t.Fatalf("in round %d the branch saw %d, and the pool %d", round, inside, outside)
+			}
+			r.ok(r.db.ExecContext(r.ctx, add, 1, 3))
+			if commit {
+				must(t, tx.Commit(ctx))
+			}
+			tx.Rollback()
+		}
+		r.expectTotal(12)
+		must(t, a.store.Close())
+		r.expectCleanSessions(4)
+	})
+
 	for _, roundRobin := range []string{"0", "1"} {
 		t.Run("StatementCacheIsRefused/"+roundRobin, func(t *testing.T) {
 			r := behind(t, dbserver.Settings{"pool_mode": "transaction", "server_round_robin": roundRobin}, "")
