@@ -28,6 +28,7 @@ type rowKey struct {
 
 // note is SQLite's pre-update hook.
 func (c *capture) note(change sqlite3.PreUpdateData) {
+	defer catch(&c.err) // A panic through SQLite would leave the connection in mid-statement.
 	t := c.tables[change.Table]
 	switch {
 	case change.Table == recordsTable || c.err != nil:

@@ -149,7 +149,8 @@ func (c *conn) rollback() error {
 }
 
 func reset(s *sqlite3.Stmt) {
-	_, _ = s.Reset(), s.ClearBindings() // Reset repeats the error of Step.
+	defer func() { _ = s.ClearBindings() }()
+	_ = s.Reset() // It repeats the error of Step, or its panic.
 }
 
 // catch turns the panic by which the library reports a lack of memory into an error.

@@ -2,6 +2,7 @@ package sqlitestore
 
 import (
 	"errors"
+	"strings"
 	"testing"
 
 	"github.com/ncruces/go-sqlite3"
@@ -93,5 +94,45 @@ func TestFullDiskIsNotTakenForAnotherWriter(t *testing.T) {
 			r.disk.SetFull(false)
 			r.expectIntact(before)
 		})
+	}
+}
+
+func TestFailedMigrationLeavesNothing(t *testing.T) {
+	r := newRig(t, pairs)
+	before := r.dump()
+	for _, first := range []string{
+		"DROP TRIGGER IF EXISTS absent", "REINDEX t", "-- check; commit later\nSELECT 1", "SELECT 'it''s; begin'",
+		"SELECT 1 AS `; pragma`, 2 AS [; pragma], 3 AS \"; pragma\" /* ; rollback */",
+	} {
+		query := first + "; UPDATE t SET v = v || 'x'; INSERT INTO t VALUES (1, 1)"
+		if _, err := r.session.Run(t.Context(), Statement{Query: query}); !errors.Is(err, sqlite3.CONSTRAINT) {
+			t.Fatalf("%s: %v", first, err)
+		}
+		if after := r.dump(); after != before {
+			t.Errorf("%s: the update has stayed", first)
+			before = after
+		}
+	}
+}
+
+// The hook needs the whole new row to find its key.
+func TestLackOfMemoryInTheHookSparesTheNextBranch(t *testing.T) {
+	r := newRig(t, "CREATE TABLE t (k PRIMARY KEY, v) WITHOUT ROWID")
+	r.check(r.work("!INSERT INTO t VALUES (1, zeroblob(300000000))").Rollback())
+	r.check(r.lent("INSERT INTO t VALUES (2, 2)").Commit())
+	r.expect("SELECT k FROM t", "[[2]]")
+}
+
+func TestFailedStatementKeepsNoArguments(t *testing.T) {
+	r := newRig(t, pairs)
+	for query, args := range map[string][]any{
+		"SELECT ?, randomblob(900000000)": {"kept"}, "SELECT ?": {"kept", "one too many"},
+	} {
+		if _, err := r.session.Run(t.Context(), Statement{Query: query, Args: args}); err == nil {
+			t.Fatalf("%s succeeded", query)
+		}
+		if bound := r.session.conn.theirs[query].ExpandedSQL(); strings.Contains(bound, "kept") {
+			t.Errorf("the cached statement is %s", bound)
+		}
 	}
 }

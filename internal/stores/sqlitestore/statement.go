@@ -87,12 +87,15 @@ func (c *conn) run(ctx context.Context, r rule, st Statement, admit func(*sqlite
 			if s == nil {
 				return err
 			}
-			if err = args.bind(s, rest == ""); err == nil {
-				err = admit(s)
-			}
-			if err == nil {
-				err = c.step(s, st.WantRows, result)
-			}
+			err = func() error {
+				defer reset(s) // A cached statement must not keep its arguments in SQLite's memory.
+				if err := args.bind(s, rest == ""); err != nil {
+					return err
+				} else if err := admit(s); err != nil {
+					return err
+				}
+				return c.step(s, st.WantRows, result)
+			}()
 			if err != nil {
 				return err
 			}
@@ -107,7 +110,6 @@ func (c *conn) run(ctx context.Context, r rule, st Statement, admit func(*sqlite
 }
 
 func (c *conn) step(s *sqlite3.Stmt, wantRows bool, result *Result) error {
-	defer reset(s)
 	var rows [][]any
 	before, size := c.TotalChanges(), 0
 	for s.Step() {

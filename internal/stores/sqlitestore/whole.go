@@ -14,8 +14,15 @@ import (
 var control = regexp.MustCompile(`(?is)^(?:[\s\x{feff}]|--[^\n]*\n|/\*.*?\*/)*` +
 	`(?:begin|commit|rollback|savepoint|release|pragma|vacuum|attach|detach)\b`)
 
-// hasControl may be misled into true by a literal or a comment.
+// opaque matches a literal, a quoted name or a comment, in which a semicolon ends nothing.
+var opaque = regexp.MustCompile(`(?s)'[^']*'|"[^"]*"|\x60[^\x60]*\x60|\[[^\]]*\]|--[^\n]*|/\*.*?(?:\*/|$)`)
+
+// hasControl takes the slow second look only if the first has found something.
 func hasControl(query string) bool {
+	return mayHaveControl(query) && mayHaveControl(opaque.ReplaceAllLiteralString(query, " "))
+}
+
+func mayHaveControl(query string) bool {
 	for more := true; more; _, query, more = strings.Cut(query, ";") {
 		if control.MatchString(query) {
 			return true
@@ -36,8 +43,8 @@ func (c *conn) runWhole(
 			return err
 		}
 		switch alone := c.theirs[st.Query] == s; {
-		case s.ReadOnly(): // a query, or a statement like RELEASE
-			partly = !alone && s.ColumnCount() == 0
+		// With no columns it may be a RELEASE, or a DROP TRIGGER IF EXISTS that has nothing to do.
+		case s.ReadOnly() && (alone || s.ColumnCount() > 0):
 			return nil
 		case alone && control.MatchString(st.Query):
 			return nil
@@ -55,7 +62,7 @@ func (c *conn) runWhole(
 	if err == nil {
 		return result, false, nil
 	}
-	if saved && (outermost || c.Exec("ROLLBACK TO optcommit_whole; RELEASE optcommit_whole") != nil) {
+	if saved && (outermost || c.do("ROLLBACK TO optcommit_whole") != nil || c.do("RELEASE optcommit_whole") != nil) {
 		if failure := c.rollback(); failure != nil {
 			return nil, true, errors.Join(err, failure)
 		}
