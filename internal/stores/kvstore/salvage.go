@@ -31,17 +31,23 @@ func (c *lastCommits) add(b *Branch) {
 	}
 }
 
-// queueCommits puts them into the next batch. If there are none, the file keeps those that it has.
-func (s *Store) queueCommits() {
+// queueCommits puts them into the next batch, after as many of the saved ones as fit. A short
+// run, as after a restart just before the disaster, must not wipe the proof out.
+func (s *Store) queueCommits() error {
+	ids, err := s.LastCommits()
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	c := s.commits
+	if err != nil || len(c.ids) == 0 {
+		return err
+	}
+	ids = slices.Concat(ids, c.ids[c.next:], c.ids[:c.next])
 	var r record
-	for _, id := range s.commits.ids {
+	for _, id := range ids[max(0, len(ids)-maxCommits):] {
 		r.writes = append(r.writes, locks.Write{Key: id})
 	}
-	if len(r.writes) > 0 {
-		s.pending.commits = r.encode()
-	}
+	s.pending.commits = r.encode()
+	return nil
 }
 
 func (r record) keys() []string {
@@ -52,7 +58,7 @@ func (r record) keys() []string {
 	return keys
 }
 
-// LastCommits lists branches that committed before an earlier Close, in no order.
+// LastCommits lists branches that committed before an earlier Close, oldest first.
 func (s *Store) LastCommits() (ids []string, err error) {
 	err = s.view(func(v view) error {
 		encoded, found, err := v.get(metaBucket, commitsKey)

@@ -102,8 +102,7 @@ func (s *Store) Close() error {
 	defer func() { <-s.closing }()
 	var err error
 	if s.Err() == nil {
-		s.queueCommits()
-		err = s.Flush(context.Background())
+		err = cmp.Or(s.queueCommits(), s.Flush(context.Background()))
 	}
 	s.stop(ErrClosed)
 	s.users.Wait()
