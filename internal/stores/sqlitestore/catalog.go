@@ -13,7 +13,8 @@ import (
 type table struct {
 	name       string
 	keyColumns []int // of a table WITHOUT ROWID, and otherwise nil
-	// The statements are empty if columns hide every name of the rowid.
+	// The statements are empty if columns hide every name of the rowid. The text of read is part of
+	// each record's digest, and so of the stored format.
 	read, remove, insert string
 }
 

@@ -31,6 +31,7 @@ type conn struct {
 	refusal     error // why rule last denied something
 	altered     bool  // rule has allowed an action that lingers
 	filled      bool  // a statement has met a full disk since this was last cleared
+	crash       error // why the connection was closed in mid-call; all later calls return it
 }
 
 type statements map[string]*sqlite3.Stmt
@@ -88,7 +89,7 @@ func connect(uri, pragmas string) (*conn, error) {
 }
 
 func (c *conn) close() error {
-	if c == nil {
+	if c == nil || c.crash != nil {
 		return nil
 	}
 	c.own.closeAll()
@@ -98,7 +99,10 @@ func (c *conn) close() error {
 
 // each runs one of the store's own statements, and gives f each row. f must not use c.
 func (c *conn) each(query string, args []any, f func(row []any)) (err error) {
-	defer catch(&err)
+	if c.crash != nil {
+		return c.crash
+	}
+	defer c.survive(&err)
 	s := c.own[query]
 	if s == nil {
 		if s, _, err = c.Prepare(query); err != nil {
@@ -106,18 +110,19 @@ func (c *conn) each(query string, args []any, f func(row []any)) (err error) {
 		}
 		c.own.keep(query, s)
 	}
-	defer reset(s)
-	for i, arg := range args {
-		if err := bind(s, i+1, arg); err != nil {
-			return err
+	return c.using(s, func() error {
+		for i, arg := range args {
+			if err := bind(s, i+1, arg); err != nil {
+				return err
+			}
 		}
-	}
-	for s.Step() {
-		if f != nil {
-			f(readRow(s))
+		for s.Step() {
+			if f != nil {
+				f(readRow(s))
+			}
 		}
-	}
-	return c.outcome(s)
+		return c.outcome(s)
+	})
 }
 
 // outcome returns the error of a statement's last step.
@@ -148,14 +153,42 @@ func (c *conn) rollback() error {
 	return c.do("ROLLBACK")
 }
 
-func reset(s *sqlite3.Stmt) {
-	defer func() { _ = s.ClearBindings() }()
-	_ = s.Reset() // It repeats the error of Step, or its panic.
+// GetAutocommit reports whether the connection is in no transaction.
+func (c *conn) GetAutocommit() bool { return c.crash != nil || c.Conn.GetAutocommit() }
+
+// using resets s after f. A cached statement must not keep its arguments in SQLite's memory.
+func (c *conn) using(s *sqlite3.Stmt, f func() error) (err error) {
+	defer func() {
+		if c.crash == nil {
+			defer func() { _ = s.ClearBindings() }()
+			_ = s.Reset() // It repeats the error of Step, or its panic.
+		}
+	}()
+	defer c.survive(&err)
+	return f()
+}
+
+// survive is catch for a call from outside SQLite. SQLite's stack has 64 KiB, and an overflow is
+// a runtime error that leaves it in mid-call. Only Close is safe then: it ends the transaction.
+func (c *conn) survive(err *error) {
+	p := recover()
+	if _, fatal := p.(runtime.Error); !fatal {
+		report(p, err)
+		return
+	}
+	if c.Close() != nil { // SQLite is sound, and has statements open: the fault is not its own
+		panic(p)
+	}
+	c.crash = fmt.Errorf("SQLite has lost its connection, most likely to an expression or pattern "+
+		"that is too deep for its stack: %v", p)
+	*err = c.crash
 }
 
 // catch turns the panic by which the library reports a lack of memory into an error.
-func catch(err *error) {
-	switch p := recover().(type) {
+func catch(err *error) { report(recover(), err) }
+
+func report(recovered any, err *error) {
+	switch p := recovered.(type) {
 	case nil:
 	case runtime.Error:
 		panic(p)

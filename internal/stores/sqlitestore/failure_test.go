@@ -136,3 +136,39 @@ func TestFailedStatementKeepsNoArguments(t *testing.T) {
 		}
 	}
 }
+
+func TestStackOverflowFailsOnlyItsCaller(t *testing.T) {
+	deep := "SELECT 1" + strings.Repeat(" + 1", 990)
+	r := newRig(t, pairs+"; CREATE TABLE child (k REFERENCES t)")
+	before := r.dump()
+	b := r.work("INSERT INTO t SELECT NULL, zeroblob(100000) FROM generate_series(1, 30)") // spills into the log
+	if _, err := r.try(b, "DELETE FROM t WHERE k = 2; "+deep); !errors.Is(err, ErrLost) {
+		t.Fatalf("a branch: %v", err)
+	}
+	r.check(b.Rollback())
+	lender := r.lent("DELETE FROM t WHERE k = 1")
+	b = r.lent("!INSERT INTO child VALUES (1)", "!CREATE TABLE u (v)", "UPDATE t SET v = 0")
+	r.check(lender.Rollback())
+	r.check(b.Rollback())
+	r.expectIntact(before)
+
+	for _, inTx := range []bool{false, true} {
+		for _, query := range []string{deep, "DELETE FROM t; " + deep} {
+			n, err := r.Connect()
+			r.check(err)
+			if inTx {
+				r.check(n.Begin(t.Context(), false))
+			}
+			for _, query := range []string{query, "DELETE FROM t"} {
+				if _, err := n.Run(t.Context(), Statement{Query: query}); err == nil || n.Reusable() {
+					t.Fatalf("%.20s on a session: %v", query, err)
+				}
+			}
+			if inTx && n.End(true) == nil {
+				t.Fatal("the session has committed")
+			}
+			r.expectIntact(before)
+			r.check(n.Close())
+		}
+	}
+}

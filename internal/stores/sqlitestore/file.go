@@ -21,7 +21,8 @@ type file struct {
 	version      int64    // the work connection's dataVersion after the last write that the store allowed
 }
 
-func (f *file) hook() {
+// hook makes the work connection fit for branches.
+func (f *file) hook() error {
 	f.work.PreUpdateHook(func(change sqlite3.PreUpdateData) {
 		if f.capture != nil {
 			f.capture.note(change)
@@ -30,6 +31,8 @@ func (f *file) hook() {
 	// Nothing commits without its record: not a statement after SQLite has rolled back by
 	// itself, nor a row that a virtual table writes at the last moment.
 	f.work.CommitHook(func() bool { return f.capture != nil && f.capture.sealed })
+	_, err := f.work.Config(sqlite3.DBCONFIG_DEFENSIVE, true)
+	return err
 }
 
 func (f *file) close() error {
@@ -78,10 +81,27 @@ func (f *file) begin() error {
 func (f *file) abandon() error {
 	began := f.capture != nil
 	f.capture = nil
+	if f.work.crash != nil {
+		return f.replaceWork(began)
+	}
 	if began && f.work.filled {
 		return f.rollbackFull(f.work)
 	}
 	return f.work.rollback()
+}
+
+// replaceWork follows a crash of the work connection. Unless that had passed checkAlone, the store
+// must stop. As in rollbackFull, another's commit since the write lock was freed goes unnoticed.
+func (f *file) replaceWork(wasAlone bool) error {
+	if !wasAlone {
+		return f.work.crash
+	}
+	c, err := connect(f.uri, workSettings)
+	if err != nil {
+		return err
+	}
+	f.work = c
+	return errors.Join(f.hook(), f.acceptWrites())
 }
 
 // rollbackFull ends a transaction that passed checkAlone, and then met a full disk. That can move

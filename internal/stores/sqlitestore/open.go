@@ -19,6 +19,9 @@ const (
 	recordsTable = "optcommit_records"
 	lockSuffix   = "-lock"
 
+	// The store syncs the log by itself. NORMAL adds the syncs that a checkpoint needs.
+	workSettings = "PRAGMA synchronous = NORMAL; PRAGMA foreign_keys = ON"
+
 	createTables = `
 		CREATE TABLE ` + storeTable + ` (format INTEGER NOT NULL, label TEXT NOT NULL);
 		CREATE TABLE ` + recordsTable + ` (seq INTEGER PRIMARY KEY, branch TEXT NOT NULL, undo BLOB NOT NULL)`
@@ -57,8 +60,7 @@ func openFile(ctx context.Context, path string) (_ *file, contents found, err er
 	if f.claim, err = claim(path + lockSuffix); err != nil {
 		return nil, contents, err
 	}
-	// The store syncs the log by itself. NORMAL adds the syncs that a checkpoint needs.
-	if f.work, err = connect(f.uri, "PRAGMA synchronous = NORMAL; PRAGMA foreign_keys = ON"); err != nil {
+	if f.work, err = connect(f.uri, workSettings); err != nil {
 		return nil, contents, err
 	}
 	if contents, err = f.adopt(); err != nil {
@@ -72,11 +74,9 @@ func openFile(ctx context.Context, path string) (_ *file, contents found, err er
 		return nil, contents, err
 	}
 	_, noTriggers := f.second.Config(sqlite3.DBCONFIG_ENABLE_TRIGGER, false)
-	_, defensive := f.work.Config(sqlite3.DBCONFIG_DEFENSIVE, true)
-	if err = errors.Join(noTriggers, defensive, f.catalog.refresh(f.second)); err != nil {
+	if err = errors.Join(noTriggers, f.hook(), f.catalog.refresh(f.second)); err != nil {
 		return nil, contents, err
 	}
-	f.hook()
 	return f, contents, f.openLog()
 }
 

@@ -51,7 +51,7 @@ func (n *Session) Idle() bool { return n.owner == nil && !n.inTx }
 
 // Reusable reports whether the session is like a new one: idle, and with no setting,
 // temporary object or attached database from its last user.
-func (n *Session) Reusable() bool { return n.Idle() && !n.conn.altered }
+func (n *Session) Reusable() bool { return n.Idle() && !n.conn.altered && n.conn.crash == nil }
 
 // Run runs a statement. After one such as BEGIN, the session keeps the lock until the transaction ends.
 func (n *Session) Run(ctx context.Context, st Statement) (result *Result, err error) {

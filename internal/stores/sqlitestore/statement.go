@@ -33,6 +33,9 @@ func (r *Result) RowsAffected() (int64, error) { return r.Changed, nil }
 
 // under runs f, which compiles or runs an application's SQL, under a rule and until ctx ends.
 func (c *conn) under(ctx context.Context, r rule, f func() error) (err error) {
+	if c.crash != nil {
+		return c.crash
+	}
 	c.rule, c.refusal = r, nil
 	c.SetInterrupt(ctx)
 	defer func() {
@@ -46,7 +49,7 @@ func (c *conn) under(ctx context.Context, r rule, f func() error) (err error) {
 			err = ctx.Err()
 		}
 	}()
-	defer catch(&err)
+	defer c.survive(&err)
 	return f()
 }
 
@@ -87,15 +90,14 @@ func (c *conn) run(ctx context.Context, r rule, st Statement, admit func(*sqlite
 			if s == nil {
 				return err
 			}
-			err = func() error {
-				defer reset(s) // A cached statement must not keep its arguments in SQLite's memory.
+			err = c.using(s, func() error {
 				if err := args.bind(s, rest == ""); err != nil {
 					return err
 				} else if err := admit(s); err != nil {
 					return err
 				}
 				return c.step(s, st.WantRows, result)
-			}()
+			})
 			if err != nil {
 				return err
 			}
