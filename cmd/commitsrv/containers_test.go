@@ -72,7 +72,7 @@ func TestOperatorReplacesOnlyAMemberThatRunsEmpty(t *testing.T) {
 	atConsole(t, func(c *console) {
 		c.ownSockets()
 		orders, stock := c.open("orders"), c.open("stock")
-		c.run("member replace m2", 0, "has caught up") // it has its data, and would be refused if it had been removed
+		c.run("member replace m2", 0, "has its data, so it was not replaced") // once removed, it would be refused
 		c.run("member replace m7", 1, `no member is named "m7"`)
 		c.run("member replace m2 127.0.0.4", 1, "still runs at 127.0.0.1:7002")
 		c.Kill(1)

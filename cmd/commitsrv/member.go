@@ -46,8 +46,8 @@ func memberCommand() *cobra.Command {
 
 	remove := operatorCommand(&cobra.Command{
 		Use: "remove NAME", Args: cobra.ExactArgs(1),
-		Short: "Remove a member, unless that would lose the quorum",
-		Long: "Remove a member, unless that would lose the quorum. For one whose disk is lost,\n" +
+		Short: "Remove a member, unless no majority would be ready",
+		Long: "Remove a member, unless no majority would be ready. For one whose disk is lost,\n" +
 			"see \"member replace\".",
 	}, func(ctx context.Context, o *operator, args []string) error {
 		if err := o.RemoveMember(ctx, args[0]); err != nil {

@@ -55,8 +55,11 @@ func replaceCommand() *cobra.Command {
 		if err := o.AddMember(ctx, name, addr); err != nil {
 			return fmt.Errorf("%w (\"member replace %s %s\" tries again)", err, name, addr)
 		}
-		return o.done(map[string]string{"member": name, "address": addr},
-			"Member %s at %s has caught up, and votes.", name, addr)
+		text := "Member %s at %s has caught up, and votes."
+		if !empty && old.Name != "" && old.Role != admin.Learner { // a learner is from an earlier try
+			text = "Member %s at %s has its data, so it was not replaced. It votes."
+		}
+		return o.done(map[string]string{"member": name, "address": addr}, text, name, addr)
 	})
 }
 

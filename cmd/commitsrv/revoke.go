@@ -100,7 +100,7 @@ func clientCommand() *cobra.Command {
 			return err
 		}
 		err = o.report(list, func(t table) {
-			t.row("HOLDER", "ADDRESS", "AT", "VERSION", "RELEASE", "ISSUER", "EXPIRES", "KEY")
+			t.row("HOLDER", "ADDRESS", "AT", "PROTOCOL", "RELEASE", "ISSUER", "EXPIRES", "KEY")
 			for _, c := range list.Callers {
 				t.row(holderOf(c.Role, c.Names), c.Address, strings.Join(c.Members, ","), c.Version, c.Release,
 					c.Issuer, c.Expires.Format(time.DateOnly), c.Key)

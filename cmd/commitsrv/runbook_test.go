@@ -206,7 +206,7 @@ func (g *banking) stopApplications() {
 func (g *banking) store(command string) string {
 	g.Helper()
 	var stdout, stderr strings.Builder
-	args := append(strings.Fields("store "+command), "--stores", g.list, "--timeout", "1m")
+	args := append(strings.Fields("store "+command), "--stores-file", g.list, "--timeout", "1m")
 	if run(g.Context(), args, &stdout, &stderr) != 0 && !strings.Contains(stderr.String(), "give --commit or --abort") {
 		g.Fatalf("%s:\n%s%s", command, &stdout, &stderr)
 	}
@@ -338,9 +338,9 @@ func TestMoneyIsIntactAfterLosingEveryDisk(t *testing.T) {
 	if slices.Contains(committed, first) || !slices.Contains(committed, second) {
 		t.Fatalf("the operator must commit %q; want %s, and not %s", committed, second, first)
 	}
-	g.store("settle --yes --commit " + strings.Join(committed, ","))
+	g.store("settle --yes --commit " + strings.Join(committed, " "))
 	if _, others := g.undecided(); len(others) > 0 {
-		g.store("settle --yes --abort " + strings.Join(others, ","))
+		g.store("settle --yes --abort " + strings.Join(others, " "))
 	}
 	g.store("move --yes")
 	g.audit(first, second)

@@ -22,7 +22,8 @@ func (c *serveCmd) register(flags *pflag.FlagSet) {
 	flags.StringVar(&c.certDir, "certs", "", "`directory` that holds this member's ca.crt, tls.crt and tls.key")
 	flags.StringSliceVar(&c.peers, "peers", nil,
 		"the founding `members`, this one included, as NAME=HOST[:PORT],...; none founds a cluster of one")
-	flags.BoolVar(&c.config.Join, "join", false, `found nothing, and wait for "commitsrv member add"`)
+	flags.BoolVar(&c.config.Join, "join", false,
+		`with an empty data directory, create no cluster, and wait for "commitsrv member add"`)
 	flags.StringVar(&c.config.Advertise, "advertise", "",
 		"`address` at which others reach this member (default: its entry in --peers, or --listen)")
 	flags.StringVar(&c.config.Listen, "listen", "",
@@ -34,12 +35,11 @@ func (c *serveCmd) register(flags *pflag.FlagSet) {
 	flags.StringVar(&c.config.PreferredLeader, "preferred-leader", "",
 		"`name` of the member that should lead whenever it is healthy")
 	flags.DurationVar(&c.config.ElectionTimeout, "election-timeout", 200*time.Millisecond,
-		"silence after which a follower stands for election")
+		"silence after which a follower starts an election")
 	flags.DurationVar(&c.config.VoteTimeout, "vote-timeout", 2*time.Second, "how long the leader waits for a missing vote")
 	flags.DurationVar(&c.config.Retention, "retention", decide.DefaultRetention,
 		"how long after its deadline a commit can be asked about")
 	flags.IntVar(&c.config.MaxRetained, "max-retained", decide.DefaultMaxRetained,
-
 		"remembered commits past which retention shrinks to about 1s, for all clients; "+
 			"a commit is always kept until its deadline, so this is no hard limit")
 	flags.VisitAll(func(f *pflag.Flag) { fromEnvironment(flags, f.Name) })

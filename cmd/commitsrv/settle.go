@@ -16,7 +16,7 @@ func txnSettleCommand() *cobra.Command {
 		Use: "settle (--commit | --abort) ID...", Args: cobra.MinimumNArgs(1),
 		Short: "Decide transactions that a disaster left in doubt",
 		Long: "Decide transactions that \"commitsrv recover\" left in doubt, and no others. The\n" +
-			"ruling is final, and must agree with what any store or caller was told before\n" +
+			"decision is final, and must agree with what any store or caller was told before\n" +
 			"the disaster: see docs/repair.md.\n\n" +
 			"That all branches are prepared is no evidence for a commit unless their list is known:\n" +
 			"a branch can vote early, before the transaction's work has ended.",

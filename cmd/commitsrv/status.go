@@ -73,7 +73,7 @@ func memberTable(t table, s admin.Status) {
 	if !s.Leading {
 		heading = "KEEPS"
 	}
-	t.row("NAME", "ADDRESS", "ROLE", heading, "LAG", "VERSION", "STATE")
+	t.row("NAME", "ADDRESS", "ROLE", heading, "LAG", "PROTOCOL", "STATE")
 	for _, m := range s.Members {
 		state := cmp.Or(m.Problem, "ready")
 		if !m.Reachable {

@@ -17,7 +17,8 @@ import (
 // storeCmd is any one of the commands under store.
 type storeCmd struct {
 	list          string
-	commit, abort []string
+	commit, abort bool
+	rulings       map[salvage.Subject]bool // the operator's own: true for a commit
 	yes           bool
 }
 
@@ -26,7 +27,7 @@ func storeCommand() *cobra.Command {
 	var asJSON bool
 	var timeout time.Duration
 	list := &cobra.Command{
-		Use: "list --stores FILE", Args: cobra.NoArgs,
+		Use: "list --stores-file FILE", Args: cobra.NoArgs,
 		Short: "List the stores' prepared branches, and what the evidence says of each",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return c.withSite(cmd.Context(), timeout, func(site *salvage.Site) error {
@@ -38,7 +39,7 @@ func storeCommand() *cobra.Command {
 	list.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	var prefix string
 	scan := &cobra.Command{
-		Use: "scan --stores FILE PARTICIPANT", Args: cobra.ExactArgs(1),
+		Use: "scan --stores-file FILE PARTICIPANT", Args: cobra.ExactArgs(1),
 		Short: "Print the committed keys and values of a kv store, quoted, one pair to a line",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return c.withSite(cmd.Context(), timeout, func(site *salvage.Site) error {
@@ -53,23 +54,24 @@ func storeCommand() *cobra.Command {
 	}
 	scan.Flags().StringVar(&prefix, "prefix", "", "print only the keys that start with this `text`")
 	settle := operatorCommand(&cobra.Command{
-		Use: "settle --stores FILE [--commit ID]... [--abort ID]... --yes", Args: cobra.NoArgs,
+		Use: "settle --stores-file FILE [(--commit | --abort) ID...] --yes", Args: c.readRulings,
 		Short: "Finish the prepared branches that the evidence or the operator decides",
 		Long: "Finish the prepared branches that the stores' evidence decides, and those that you\n" +
 			"decide. An ID is a transaction's, or TRANSACTION:NONCE for one branch. Decisions are\n" +
 			"final, and are kept in FILE.journal. Without --yes, only show what would happen.\n" +
 			"--members names the new cluster. Read docs/repair.md first.",
 	}, c.againstNewCluster(c.settle))
-	settle.Flags().StringSliceVar(&c.commit, "commit", nil, "`IDs` that you know to have committed")
-	settle.Flags().StringSliceVar(&c.abort, "abort", nil, "`IDs` that you know not to have committed")
+	settle.Flags().BoolVar(&c.commit, "commit", false, "you know that these transactions committed")
+	settle.Flags().BoolVar(&c.abort, "abort", false, "you know that these transactions did not commit")
 	move := operatorCommand(&cobra.Command{
-		Use: "move --stores FILE --yes", Args: cobra.NoArgs,
+		Use: "move --stores-file FILE --yes", Args: cobra.NoArgs,
 		Short: "Give settled stores, with their data, to the new cluster at --members",
 	}, c.againstNewCluster(c.move))
 	for _, cmd := range []*cobra.Command{list, scan, settle, move} {
-		cmd.Flags().StringVar(&c.list, "stores", "", "TOML `file` that lists the stores: see docs/repair.md")
+		cmd.Flags().StringVar(&c.list, "stores-file", "", "TOML `file` that lists the stores: see docs/repair.md")
 		if cmd == list || cmd == scan {
 			cmd.Flags().DurationVar(&timeout, "timeout", 10*time.Second, "how long to wait for a store")
+			fromEnvironment(cmd.Flags(), "timeout")
 		} else {
 			cmd.Flags().BoolVar(&c.yes, "yes", false, "confirm that every disk of the old cluster is permanently lost")
 		}
@@ -79,7 +81,7 @@ func storeCommand() *cobra.Command {
 
 func (c *storeCmd) withSite(ctx context.Context, timeout time.Duration, do func(*salvage.Site) error) error {
 	if c.list == "" {
-		return errors.New("--stores must name the file that lists the stores: see docs/repair.md")
+		return errors.New("--stores-file must name the file that lists the stores: see docs/repair.md")
 	} else if timeout <= 0 {
 		return fmt.Errorf("--timeout is %v: it must be positive", timeout)
 	}
@@ -122,29 +124,27 @@ func (c *storeCmd) againstNewCluster(
 	}
 }
 
-func (c *storeCmd) rulings() (map[salvage.Subject]bool, error) {
-	rulings := map[salvage.Subject]bool{}
-	for commit, texts := range map[bool][]string{true: c.commit, false: c.abort} {
-		for _, text := range texts {
-			s, err := salvage.ParseSubject(text)
-			if err != nil {
-				return nil, err
-			} else if other, given := rulings[s]; given && other != commit {
-				return nil, fmt.Errorf("%s is given to both --commit and --abort", s)
-			}
-			rulings[s] = commit
-		}
+// readRulings takes the arguments of settle, which has the form of "txn settle".
+func (c *storeCmd) readRulings(_ *cobra.Command, args []string) error {
+	if len(args) == 0 && (c.commit || c.abort) {
+		return errors.New("--commit and --abort need the IDs of transactions")
+	} else if len(args) > 0 && c.commit == c.abort {
+		return errors.New("give one of --commit and --abort")
 	}
-	return rulings, nil
+	c.rulings = map[salvage.Subject]bool{}
+	for _, text := range args {
+		s, err := salvage.ParseSubject(text)
+		if err != nil {
+			return err
+		}
+		c.rulings[s] = c.commit
+	}
+	return nil
 }
 
 // judge shows what follows from the evidence and the flags, and fails if they contradict each other.
 func (c *storeCmd) judge(site *salvage.Site, out io.Writer, asJSON bool) (*salvage.Judgement, error) {
-	rulings, err := c.rulings()
-	if err != nil {
-		return nil, err
-	}
-	j, err := site.Judge(rulings)
+	j, err := site.Judge(c.rulings)
 	if err != nil {
 		return nil, err
 	}
@@ -168,6 +168,9 @@ func (c *storeCmd) settle(o *operator, site *salvage.Site, _ uint64) error {
 	}
 	if n := reportSite(site, j).Undecided; n > 0 {
 		return fmt.Errorf("the decided branches are finished; for the other %d, give --commit or --abort", n)
+	}
+	if !o.json { // the report above is from before the change
+		fmt.Fprintln(o.out, "\nEvery branch is finished. Next, run \"commitsrv store move\".")
 	}
 	return nil
 }

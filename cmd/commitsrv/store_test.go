@@ -88,7 +88,7 @@ func (l loss) setList(text string) { setFileText(l.T, filepath.Join(l.dir, "stor
 
 func (l loss) store(command string, status int, patterns ...string) string {
 	l.Helper()
-	return l.run("store "+command+" --stores "+filepath.Join(l.dir, "stores.toml"), status, patterns...)
+	return l.run("store "+command+" --stores-file "+filepath.Join(l.dir, "stores.toml"), status, patterns...)
 }
 
 func TestOperatorRescuesStoresStepByStep(t *testing.T) {
@@ -101,13 +101,15 @@ func TestOperatorRescuesStoresStepByStep(t *testing.T) {
 		l.store("settle", 1, "nothing was changed")
 		l.store("settle --yes --abort "+l.half, 1, "must commit .* must abort")
 		l.store("settle --yes --commit "+strings.Repeat("0", 56), 1, "is not prepared")
-		l.store("settle --yes --commit "+l.open+" --abort "+l.open, 1, "both")
+		l.store("settle --yes --commit "+l.open+" --abort "+l.open, 1, "one of --commit and --abort")
+		l.store("settle --yes "+l.open, 1, "one of --commit and --abort")
+		l.store("settle --yes --abort", 1, "need the IDs")
 		l.store("move --yes", 1, `prepared branches \(2\)`)
 		l.store("scan stock", 0, "^$")
 		l.store("settle --yes", 1, "for the other 1, give")
 		l.store("scan stock", 0, `^"k" ""\n$`)
 		for range 2 {
-			l.store("settle --yes --abort "+l.open, 0)
+			l.store("settle --yes --abort "+l.open, 0, "Every branch is finished")
 		}
 		l.store("settle --yes --commit "+l.open, 1, "must abort .* must commit")
 		l.store("move", 1, "repeat with --yes")
@@ -137,7 +139,7 @@ func TestStoreThatTurnsUpLateFindsTheEvidence(t *testing.T) {
 		l.store("move --yes", 0)
 		l.list(true, "stock")
 		l.store("list", 0, l.half+` +\w+ +stock +undecided +it has committed, but with hints`)
-		l.store("settle --yes --commit "+l.half+","+l.open, 0)
+		l.store("settle --yes --commit "+l.half+" "+l.open, 0)
 		l.store("scan stock --prefix k", 0, `^"k" "borrowed"\n$`)
 	})
 }

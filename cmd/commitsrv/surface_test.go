@@ -2,10 +2,13 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"flag"
 	"fmt"
 	"maps"
+	"net"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -15,6 +18,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/optcommit/optcommit/certs"
+	"github.com/optcommit/optcommit/cmd/commitsrv/internal/monitor"
 	"github.com/optcommit/optcommit/commitserver/admin"
 )
 
@@ -33,6 +38,7 @@ func TestNoCommandFlagFieldOrMetricGoesAway(t *testing.T) {
 	now.addCommand(rootCommand())
 	now.addReports(t)
 	now.addHTTP(t)
+	now.addResolver(t)
 	for line := range now {
 		if command, ok := strings.CutSuffix(line, " --json bool"); ok &&
 			!now["json"+strings.TrimPrefix(command, "flag")+" . object"] {
@@ -117,6 +123,12 @@ func (s surface) addReports(t *testing.T) {
 		report("participant retire", "stock --yes")
 	})
 	atConsole(t, func(c *console) {
+		c.Kill(1) // so that the list of problems has an entry
+		var value any
+		c.must(json.Unmarshal([]byte(c.run("client list --json", 1)), &value))
+		s.addFields("commitsrv client list", "", value)
+	})
+	atConsole(t, func(c *console) {
 		l := c.loseEverything()
 		for _, command := range []string{"list", "settle --yes --abort " + l.open, "move --yes"} {
 			var value any
@@ -159,7 +171,37 @@ func (s surface) addHTTP(t *testing.T) {
 			s.add("route %s", path)
 		}
 	}
-	metrics := site.get(0, "/metrics")
+	s.addMetrics(site.get(0, "/metrics"))
+}
+
+// addResolver covers "commitsrv resolve --metrics", with a stand-in for the database.
+func (s surface) addResolver(t *testing.T) {
+	identity, err := certs.Load(filepath.Join(newSite(t).dir, "admin", "ops"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := monitor.StartResolver(listener, monitor.ResolverConfig{Participant: "bank", Identity: identity, Version: "v1"})
+	defer r.Close()
+	once, stop := context.WithCancel(t.Context())
+	stop()
+	r.Watch(once, monitor.ResolverChecks{
+		Cluster:  func(context.Context) error { return nil },
+		Prepared: func(context.Context) ([]string, error) { return nil, nil },
+	})
+	probes := &site{addrs: []string{listener.Addr().String()}}
+	for _, path := range []string{"/livez", "/readyz", "/metrics"} {
+		if strings.HasPrefix(probes.get(0, path), "200") {
+			s.add("route %s at --metrics", path)
+		}
+	}
+	s.addMetrics(probes.get(0, "/metrics"))
+}
+
+func (s surface) addMetrics(metrics string) {
 	for _, m := range regexp.MustCompile(`(?m)^# TYPE (optcommit_.*)`).FindAllStringSubmatch(metrics, -1) {
 		s.add("metric %s", m[1])
 	}
