@@ -13,6 +13,7 @@ members: 3
 # More settings of "commitsrv serve", such as {election-timeout: 500ms}.
 settings: {}
 
+# Every pod mounts the keys of all members, and the key of the admin.
 certificates:
   # cert-manager: the chart asks cert-manager for the certificates.
   # secrets: you make the Secrets NAME-0-tls, NAME-1-tls, ... and NAME-admin-tls.
