@@ -21,7 +21,7 @@ import (
 	"github.com/optcommit/optcommit/participantlib/kv"
 )
 
-// A fixture is a zip file of a member's directory, m1, some kv files, and a manifest.
+// A fixture is a zip file of a member's directory, m1, some stores' files, and a manifest.
 const manifestName = "manifest.json"
 
 // manifest says what the fixture's transactions were meant to come to.
@@ -29,7 +29,8 @@ type manifest struct {
 	Stores    map[string]storeEnd // by participant, which also names the file
 	Committed []participantlib.ID
 	Aborted   []participantlib.ID
-	Token     string // of an aborted one
+	Token     string    // of an aborted one
+	Version2  *version2 // nil in v1.zip
 }
 
 type storeEnd struct {
@@ -65,6 +66,9 @@ func wantFinished(t *testing.T, dir string, want manifest) {
 	for name, end := range want.Stores {
 		wantPrepared(t, filepath.Join(dir, name), end.Prepared)
 	}
+	if want.Version2 != nil {
+		want.Version2.wantStored(t, dir)
+	}
 	synctest.Test(t, func(t *testing.T) { finish(t, dir, want) })
 }
 
@@ -90,6 +94,9 @@ func finish(t *testing.T, dir string, want manifest) {
 		t.Fatalf("%d transactions are open and %d unapplied; want some of each", s.Open, s.Owed)
 	}
 	client, stores := cluster.Connect(), map[string]*kv.Store{}
+	if want.Version2 != nil {
+		want.Version2.finish(t, cluster, client, dir)
+	}
 	for name := range want.Stores {
 		s, err := kv.Open(ctx, client, name, filepath.Join(dir, name), kv.Options{})
 		must(t, err)

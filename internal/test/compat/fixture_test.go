@@ -42,6 +42,7 @@ func TestFreshDataOpensAndItsWorkIsFinished(t *testing.T) {
 // own: once in the member's snapshot, and once in its log alone.
 func writeData(t *testing.T, dir string) manifest {
 	w := &writer{t: t, dir: dir, manifest: manifest{Stores: map[string]storeEnd{}}}
+	w.Version2 = &version2{Saved: map[string][]participantlib.ID{}, SQLite: map[string]storeEnd{}}
 	network := testnet.New()
 	network.SetRoute(func(from, to string) (time.Duration, bool) {
 		member := "127.0.0.1:7001"
@@ -55,11 +56,13 @@ func writeData(t *testing.T, dir string) manifest {
 		}},
 	)
 	w.leaveWork("early")
+	w.leaveVersion2("early")
 	time.Sleep(10 * time.Second) // an idle leader logs the time each second
 	snapshotEntries = 1 << 20
 	w.cluster.Restart(0)
 	w.cluster.WaitReady()
 	w.leaveWork("late")
+	w.leaveVersion2("late")
 	w.cluster.Kill(0)
 	return w.manifest
 }
