@@ -171,8 +171,11 @@ func (m *Machine) CheckSettle(id txn.ID, commit bool) error {
 	for _, ref := range r.lenders() {
 		if commit && m.inDoubt[ref.Txn] != nil {
 			return fmt.Errorf("transaction %s borrowed from %s: settle that one first", id, ref.Txn)
-		} else if commit && m.Answer(ref.Txn).Verdict == txn.Aborted {
+		} else if a := m.Answer(ref.Txn); commit && a.Verdict == txn.Aborted {
 			return fmt.Errorf("transaction %s borrowed from %s, which has aborted, so it cannot commit", id, ref.Txn)
+		} else if commit && a.Verdict == txn.Committed && !a.Covers(ref.Nonce) { // another try of a last call won
+			return fmt.Errorf("transaction %s borrowed from a branch that %s has committed without, so it cannot commit",
+				id, ref.Txn)
 		}
 	}
 	return nil
