@@ -29,7 +29,8 @@ func parseLabel(label string, wantCluster uint64, wantName string) (store uint64
 			ErrOtherCluster, cluster, wantCluster)
 	}
 	if name != wantName {
-		return 0, fmt.Errorf("the store belongs to participant %.40q", name)
+		return 0, fmt.Errorf("the store belongs to participant %.40q: use that name, or a store of your own "+
+			"(in a shared SQL schema, another TablePrefix)", name)
 	}
 	return l.Store, nil
 }

@@ -25,14 +25,15 @@ type Store[W Work] interface {
 
 	// Resolve commits or rolls back a branch that this process does not hold.
 	// The branch may have been finished already, or be finished by another
-	// process at the same moment. Resolve must not wait for the outcome of
-	// another branch: a store that has to apply lenders first notes the
-	// outcome and applies it when their turn has come.
+	// process at the same moment; that is no error. Resolve must not wait for
+	// the outcome of another branch: a store that has to apply lenders first
+	// notes the outcome and applies it when their turn has come.
 	Resolve(ctx context.Context, id BranchID, commit bool) error
 
 	// Durable is given branches whose transaction committed. It returns those
 	// whose writes it has verified, in the store itself, to survive power
 	// loss. The cluster may then forget them, so a wrong answer loses data.
+	// Check first and sync afterwards: a branch can commit in between.
 	Durable(ctx context.Context, ids []BranchID) ([]BranchID, error)
 }
 
@@ -45,8 +46,9 @@ type Work interface {
 	// makes sense. ctx is cancelled if the transaction aborts meanwhile.
 	Prepare(ctx context.Context) (Vote, error)
 
-	// Commit makes the writes visible and frees the locks. They need not be
-	// durable yet: see [Store.Durable].
+	// Commit makes the writes visible and deletes the prepare record, in one
+	// atomic step, and frees the locks. It need not sync (see [Store.Durable]),
+	// but commits of one key must become durable in order.
 	Commit(ctx context.Context) error
 
 	// Rollback undoes the branch, prepared or not, and frees the locks. It may
