@@ -2,60 +2,29 @@ package kv
 
 import (
 	"context"
-	"fmt"
-	"strconv"
-	"strings"
 
 	"github.com/optcommit/optcommit/internal/stores/kvstore"
 	"github.com/optcommit/optcommit/participantlib"
+	"github.com/optcommit/optcommit/participantlib/internal/filestore"
 )
 
 // adapter is the engine as a [participantlib.Store].
-type adapter struct{ engine *kvstore.Store }
+type adapter struct {
+	filestore.Adapter[*kvstore.Store]
+}
 
-func (a adapter) Label(ctx context.Context, proposed string) (string, error) {
-	return a.engine.Label(ctx, proposed)
+func adapt(engine *kvstore.Store) (a adapter) {
+	a.Engine = engine
+	return a
 }
 
 func (a adapter) Begin(_ context.Context, b *participantlib.Branch) (*work, error) {
 	txn := b.LockTxn()
-	engine, err := a.engine.Begin(joinID(txn.ID, b.ID().Nonce), txn, func(err error) { _ = b.Fail(err) })
+	engine, err := a.Engine.Begin(filestore.Name(txn.ID, b.ID().Nonce), txn, func(err error) { _ = b.Fail(err) })
 	if err != nil {
 		return nil, closed(err)
 	}
-	return &work{Branch{guard: b, engine: engine}, a.engine}, nil
-}
-
-// Prepared reports orphans only: this process has the file to itself.
-func (a adapter) Prepared(context.Context) ([]participantlib.Prepared, error) {
-	if stopped(a.engine) {
-		return nil, nil // the next Open will see to them
-	}
-	ids, err := parseIDs(a.engine.Recovered())
-	found := make([]participantlib.Prepared, len(ids))
-	for i, id := range ids {
-		found[i] = participantlib.Prepared{ID: id, Orphan: true}
-	}
-	return found, err
-}
-
-func (a adapter) Resolve(_ context.Context, id participantlib.BranchID, commit bool) error {
-	return a.engine.Resolve(formatID(id), commit)
-}
-
-func (a adapter) Durable(ctx context.Context, ids []participantlib.BranchID) ([]participantlib.BranchID, error) {
-	names := make([]string, len(ids))
-	for i, id := range ids {
-		names[i] = formatID(id)
-	}
-	durable, err := a.engine.Durable(ctx, names)
-	if err != nil {
-		return nil, err
-	}
-	if len(durable) == len(ids) {
-		return ids, nil
-	}
-	return parseIDs(durable)
+	return &work{Branch{guard: b, engine: engine}, a.Engine}, nil
 }
 
 // work is the library's side of a branch, which applications never see.
@@ -72,8 +41,7 @@ func (w *work) Prepare(ctx context.Context) (participantlib.Vote, error) {
 	if err != nil {
 		return participantlib.Vote{}, err
 	}
-	after, err := parseIDs(vote.After)
-	return participantlib.Vote{Wrote: vote.Wrote, Lends: vote.Lends, After: after}, err
+	return filestore.Vote(vote.Wrote, vote.Lends, vote.After)
 }
 
 func (w *work) VoteEarly() bool { return w.engine.Early() }
@@ -82,38 +50,8 @@ func (w *work) Lend() { w.engine.Lend() }
 
 func (w *work) Borrowed() bool { return w.engine.Borrowed() }
 
-// Commit and Rollback fail only if the store has stopped, and then asking again
-// is of no use. Nothing can be read from it any more, Durable vouches for
-// nothing, and the next Open finishes the branch from its prepare record.
-func (w *work) Commit(context.Context) error { return w.unlessStopped(w.engine.Commit()) }
+func (w *work) Commit(context.Context) error { return w.finished(w.engine.Commit()) }
 
-func (w *work) Rollback(context.Context) error { return w.unlessStopped(w.engine.Rollback()) }
+func (w *work) Rollback(context.Context) error { return w.finished(w.engine.Rollback()) }
 
-func (w *work) unlessStopped(err error) error {
-	if stopped(w.store) {
-		return nil
-	}
-	return err
-}
-
-func stopped(s *kvstore.Store) bool { return s.Err() != nil }
-
-// formatID returns the name under which the file keeps a prepare record.
-func formatID(id participantlib.BranchID) string { return joinID(id.Txn.String(), id.Nonce) }
-
-func joinID(txn string, nonce uint64) string { return txn + "." + strconv.FormatUint(nonce, 16) }
-
-func parseIDs(names []string) ([]participantlib.BranchID, error) {
-	ids := make([]participantlib.BranchID, len(names))
-	for i, name := range names {
-		txn, nonce, _ := strings.Cut(name, ".")
-		var err error
-		if ids[i].Txn, err = participantlib.ParseID(txn); err == nil {
-			ids[i].Nonce, err = strconv.ParseUint(nonce, 16, 64)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("branch name %q: %w", name, err)
-		}
-	}
-	return ids, nil
-}
+func (w *work) finished(err error) error { return filestore.UnlessStopped(w.store, err) }

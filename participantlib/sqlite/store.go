@@ -66,7 +66,7 @@ func Open(ctx context.Context, c *participantlib.Client, name, path string, o Op
 	if err != nil {
 		return nil, err
 	}
-	p, err := participantlib.Register[*work](ctx, c, name, adapter{engine})
+	p, err := participantlib.Register[*work](ctx, c, name, adapt(engine))
 	if err != nil {
 		return nil, errors.Join(err, engine.Close())
 	}
