@@ -23,10 +23,12 @@ func TestCommandsOfVersion2KeepTheirBytes(t *testing.T) {
 	id, list := ID{'a'}, []Branch{{"p", 1, 2}, {"q", 3, 4}}
 	for text, want := range map[string]*Command{
 		earlyVote2: {
-			Op: OpEarlyVote, Txn: id, Branches: list[:1], Participant: "p", Nonce: 1, Store: 5, Wrote: true, Lends: true,
-			Refs: []Ref{{ID{'l'}, 6}},
+			Op: OpEarlyVote, Txn: id, Branches: list[:1], Participant: "p", Nonce: 1, Store: 5, Wrote: true,
+			Lends: true, Refs: []Ref{{ID{'l'}, 6}},
 		},
-		lastVote2:   {Op: OpVote, Txn: id, Branches: list, Participant: "q", Nonce: 3, Store: 5, Wrote: true, Initiator: 7},
+		lastVote2: {
+			Op: OpVote, Txn: id, Branches: list, Participant: "q", Nonce: 3, Store: 5, Wrote: true, Initiator: 7,
+		},
 		lastCommit2: {Op: OpCommit, Txn: id, Branches: list, Initiator: 7},
 		lastAbort2:  {Op: OpAbort, Txn: id, Reason: StoreBehind, Initiator: 7},
 	} {

@@ -22,7 +22,10 @@ const schema1 = `
 
 var branches1 = [][]string{
 	{"UPDATE plain SET v = quote(v)", "UPDATE keyed SET a = 'KEY' WHERE b = 1"},
-	{"DELETE FROM plain WHERE rowid > 2", "INSERT INTO keyed VALUES ('new', 3, -1)", "UPDATE hidden SET rowid = rowid + 5"},
+	{
+		"DELETE FROM plain WHERE rowid > 2", "INSERT INTO keyed VALUES ('new', 3, -1)",
+		"UPDATE hidden SET rowid = rowid + 5",
+	},
 	{"DELETE FROM keyed WHERE b < 3", "INSERT INTO plain VALUES (x'01')", "REPLACE INTO hidden VALUES ('one')"},
 }
 
@@ -47,7 +50,8 @@ func TestBranchesLeftInFormat1AreFinished(t *testing.T) {
 			r.session, err = s.Connect()
 			r.check(err)
 			defer r.shut()
-			if label, err := r.Label(t.Context(), ""); err != nil || label != "the label" || !slices.Equal(r.Recovered(), ids) {
+			label, err := r.Label(t.Context(), "")
+			if err != nil || label != "the label" || !slices.Equal(r.Recovered(), ids) {
 				t.Fatalf("the file has the label %q and the branches %q: %v", label, r.Recovered(), err)
 			}
 			for i, id := range ids {

@@ -126,8 +126,9 @@ func finish(t *testing.T, dir string, want manifest) {
 		if !maps.Equal(got, want.Stores[name].Data) || s.Prepared() != 0 {
 			t.Errorf("%s holds %q with %d prepared; want %q with none", name, got, s.Prepared(), want.Stores[name].Data)
 		}
-		must(t,
-			client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error { return extend(ctx, tx, s, "k", "new") }))
+		must(t, client.Run(ctx, func(ctx context.Context, tx *participantlib.Tx) error {
+			return extend(ctx, tx, s, "k", "new")
+		}))
 	}
 	if s := cluster.Servers[0].Stats(); s.Open != 0 {
 		t.Errorf("%d transactions are still open", s.Open)

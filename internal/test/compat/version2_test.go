@@ -184,7 +184,7 @@ func (v *version2) wantStored(t *testing.T, dir string) {
 		got, err := s.LastCommits()
 		must(t, errors.Join(err, s.Close()))
 		missing := func(id participantlib.ID) bool {
-			return !slices.ContainsFunc(got, func(branch string) bool { return strings.HasPrefix(branch, id.String()+".") })
+			return !slices.ContainsFunc(got, func(b string) bool { return strings.HasPrefix(b, id.String()+".") })
 		}
 		if len(got) != len(want) || slices.ContainsFunc(want, missing) {
 			t.Errorf("%s has saved the commits %q, want %v", name, got, want)
@@ -209,7 +209,8 @@ func (v *version2) wantStored(t *testing.T, dir string) {
 		}
 	}
 	if head.Version < 2 || state.Head.Version < 2 || len(head.Revoked) != 1 || len(head.History.GetReigns()) == 0 ||
-		!slices.Equal(early, []string{v.Working[0].ID.String()}) || !slices.Equal(closed, []string{v.Closed[0].String()}) {
+		!slices.Equal(early, []string{v.Working[0].ID.String()}) ||
+		!slices.Equal(closed, []string{v.Closed[0].String()}) {
 		t.Errorf("the snapshot lacks a part of version 2: it has %v and %v", head, state)
 	}
 }
