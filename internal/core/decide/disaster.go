@@ -174,8 +174,8 @@ func (m *Machine) CheckSettle(id txn.ID, commit bool) error {
 		} else if a := m.Answer(ref.Txn); commit && a.Verdict == txn.Aborted {
 			return fmt.Errorf("transaction %s borrowed from %s, which has aborted, so it cannot commit", id, ref.Txn)
 		} else if commit && a.Verdict == txn.Committed && !a.Covers(ref.Nonce) { // another try of a last call won
-			return fmt.Errorf("transaction %s borrowed from a branch that %s has committed without, so it cannot commit",
-				id, ref.Txn)
+			return fmt.Errorf("transaction %s borrowed from a branch that the commit of %s left out, "+
+				"so it cannot commit", id, ref.Txn)
 		}
 	}
 	return nil
