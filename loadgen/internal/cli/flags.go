@@ -40,7 +40,8 @@ func bindSettings(f *pflag.FlagSet) func() settings.Settings {
 	duration(&s.Jitter, "jitter", "delay each packet by up to this much more; implies --processes")
 	f.Uint64Var(&s.Seed, "seed", s.Seed, "seed of the transactions and the fault schedule")
 	f.IntVar(&s.Keys, "keys", s.Keys, "accounts of bank, or keys of ycsb and ranges")
-	f.IntVar(&s.Participants, "participants", 0, "stores over which the keys are spread (default 3, or 2 for null and hotspot)")
+	f.IntVar(&s.Participants, "participants", 0,
+		"stores over which the keys are spread (default 3, or 2 for null and hotspot)")
 	f.IntVar(&s.Size, "size", s.Size, "keys in a ycsb transaction, or in a scan of ranges")
 	f.Float64Var(&s.Writes, "writes", s.Writes, "share of a ycsb transaction's keys that are written")
 	f.BoolVar(&s.Ordered, "ordered", false, "take locks in one global order, so that none deadlock")
