@@ -105,6 +105,10 @@ func leavesWork(code codes.Code) bool {
 func within(ctx context.Context, tx *participantlib.Tx) context.Context {
 	header, _ := metadata.FromIncomingContext(ctx) // a copy
 	header.Delete(tokenKey)
+	if outgoing, ok := metadata.FromOutgoingContext(ctx); ok { // an earlier interceptor may have copied it there
+		outgoing.Delete(tokenKey)
+		ctx = metadata.NewOutgoingContext(ctx, outgoing)
+	}
 	return participantlib.NewContext(metadata.NewIncomingContext(ctx, header), tx)
 }
 

@@ -81,6 +81,33 @@ func TestNestedCallsCommitOrAbortTogether(t *testing.T) {
 	})
 }
 
+// With the caller's token and its hint, the second service would commit without the first one's work.
+func TestTokenThatAnEarlierInterceptorCopiesIsNotPassedOn(t *testing.T) {
+	inWorld(t, func(t *testing.T, w world) {
+		audit := w.serve(func(ctx context.Context, _ string) error {
+			if _, ok := participantlib.FromContext(ctx); ok {
+				t.Error("a call outside the transaction has joined it")
+			}
+			if len(metadata.ValueFromIncomingContext(ctx, "user")) != 1 {
+				t.Error("the other metadata is lost")
+			}
+			return nil
+		}, txgrpc.ServerOptions(w.cluster.Connect(), txgrpc.Options{})...)
+		s := w.service("s", func(ctx context.Context, key string) error {
+			return audit.put(participantlib.NewContext(ctx, nil), key)
+		}, grpc.ChainUnaryInterceptor(
+			func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+				header, _ := metadata.FromIncomingContext(ctx)
+				return next(metadata.NewOutgoingContext(ctx, header), request)
+			}))
+		ctx, tx := w.begin()
+		err := s.put(metadata.AppendToOutgoingContext(ctx, "user", "7"), "k", txgrpc.WithHint(participantlib.Last))
+		if err = errors.Join(err, tx.Commit(ctx)); err != nil || !s.has("k") {
+			t.Errorf("got %v, and the key is there: %v", err, s.has("k"))
+		}
+	})
+}
+
 func TestConflictInTheServiceIsRetriedWhateverCodeItGets(t *testing.T) {
 	inWorld(t, func(t *testing.T, w world) {
 		client, calls := w.cluster.Connect(), 0
