@@ -25,7 +25,7 @@
 // [Options.InPlace]. Borrowers then find lent writes in the data itself.
 //
 //	work         Lock, and Write each key that changes, with any value, such as the old one.
-//	prepare      Prepare; store the record with the changes; Ready; sync; vote.
+//	prepare      Prepare; store the record with the changes; MarkReady; sync; vote.
 //	abort        Recall; undo the owners that it returns; Rollback.
 //
 // Check [Owner.Err] before each read, change or record, under a mutex that is also held

@@ -5,10 +5,10 @@ import (
 	"errors"
 )
 
-// Ready reports, after Prepare, that the next owner could now work on top of this one's
+// MarkReady reports, after Prepare, that the next owner could now work on top of this one's
 // writes. They need not be synced yet. With [Options.InPlace], [Eager] lends here and not
-// in Prepare. Otherwise Ready does nothing.
-func (o *Owner[ID]) Ready() {
+// in Prepare. Otherwise MarkReady does nothing.
+func (o *Owner[ID]) MarkReady() {
 	t := o.table
 	t.mu.Lock()
 	defer t.mu.Unlock()

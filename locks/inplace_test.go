@@ -48,7 +48,7 @@ func TestInPlaceEagerLendsAtReady(t *testing.T) {
 			record, err := o[0].Prepare(t.Context())
 			want(t, err, nil)
 			stillWaits(t, next, "at Prepare")
-			if o[0].Ready(); record.Lends != (mode == locks.Chain) {
+			if o[0].MarkReady(); record.Lends != (mode == locks.Chain) {
 				t.Fatalf("in %v, Lends is %v", mode, record.Lends)
 			} else if record.Lends {
 				stillWaits(t, next, "before opt-commit")

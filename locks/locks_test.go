@@ -82,7 +82,7 @@ func TestEarlyVoterIsGivenMoreTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		_, o := owners(t, locks.Options{}, 2)
 		want(t, errors.Join(lock(t, o[1], "k"), o[1].Write("k", nil)), nil)
-		if !o[1].Early() {
+		if !o[1].TryEarly() {
 			t.Fatal("it declined to vote early")
 		}
 		_, err := o[1].Prepare(t.Context())

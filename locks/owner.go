@@ -127,7 +127,7 @@ func (o *Owner[ID]) Write(key string, value []byte) error {
 	return t.core.Write(o, key, value)
 }
 
-// Early tries to make the owner an early voter: one that prepares while its transaction may
+// TryEarly tries to make the owner an early voter: one that prepares while its transaction may
 // still be working in other tables. Call it only from participantlib.EarlyVoter.VoteEarly.
 // It returns false if the owner has read a range, or has a lock under which it wrote nothing,
 // since [Table.Recover] would not bring those back. It also does if an older owner is
@@ -135,7 +135,7 @@ func (o *Owner[ID]) Write(key string, value []byte) error {
 //
 // An early owner lends only when told to by Lend, also in [Eager]. It can be wounded after
 // its vote. It then keeps its locks, and the store must ask for an abort.
-func (o *Owner[ID]) Early() bool {
+func (o *Owner[ID]) TryEarly() bool {
 	t := o.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -144,7 +144,7 @@ func (o *Owner[ID]) Early() bool {
 }
 
 // Prepare ends the owner's work, and waits until it may vote. After an error, vote no and
-// roll back. Unless Early has returned true, the owner cannot be wounded from here on, so
+// roll back. Unless TryEarly has returned true, the owner cannot be wounded from here on, so
 // the work of the whole transaction must be over, in every table. participantlib calls
 // Work.Prepare only then.
 func (o *Owner[ID]) Prepare(ctx context.Context) (Record[ID], error) {

@@ -64,4 +64,4 @@ func (w *work) Rollback(context.Context) error {
 func (w *work) Commit(context.Context) error { return w.owner.Commit() }
 func (w *work) Lend()                        { w.owner.Lend() }
 func (w *work) Borrowed() bool               { return w.owner.Borrowed() }
-func (w *work) VoteEarly() bool              { return w.owner.Early() }
+func (w *work) VoteEarly() bool              { return w.owner.TryEarly() }

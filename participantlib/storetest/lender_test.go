@@ -224,7 +224,7 @@ func (w *lenderWork) Prepare(ctx context.Context) (participantlib.Vote, error) {
 		if id := w.branch.ID(); vote.Wrote {
 			w.live.undo[id] = undoRecord{r.Order, w.live.undo[id].before}
 		}
-		if w.owner.Ready(); w.fault != borrowerNotSynced || len(r.After) == 0 {
+		if w.owner.MarkReady(); w.fault != borrowerNotSynced || len(r.After) == 0 {
 			w.syncLocked()
 		}
 		return nil
@@ -238,7 +238,7 @@ func (w *lenderWork) Lend() {
 	w.owner.Lend()
 }
 
-func (w *lenderWork) VoteEarly() bool                { return w.owner.Early() }
+func (w *lenderWork) VoteEarly() bool                { return w.owner.TryEarly() }
 func (w *lenderWork) Borrowed() bool                 { return w.owner.Borrowed() }
 func (w *lenderWork) Commit(context.Context) error   { return w.owner.Commit() }
 func (w *lenderWork) Rollback(context.Context) error { return w.rollback(w.branch.ID(), w.owner) }

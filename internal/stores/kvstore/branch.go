@@ -128,8 +128,8 @@ func nameLimit(err error) error {
 	return err
 }
 
-// Early is [locks.Owner.Early].
-func (b *Branch) Early() bool { return b.owner.Early() }
+// Early is [locks.Owner.TryEarly].
+func (b *Branch) Early() bool { return b.owner.TryEarly() }
 
 // Prepare ends the branch's work, and returns once its record is synced. A
 // branch that wrote nothing stores nothing. After an error, roll back.

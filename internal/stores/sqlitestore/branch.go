@@ -142,8 +142,8 @@ func (b *Branch) blame(ctx context.Context, err error) error {
 	return err
 }
 
-// Early is [locks.Owner.Early]. The one lock covers all that a writer has read.
-func (b *Branch) Early() bool { return b.owner.Early() }
+// Early is [locks.Owner.TryEarly]. The one lock covers all that a writer has read.
+func (b *Branch) Early() bool { return b.owner.TryEarly() }
 
 // Prepare ends the branch's work, and returns once that is synced with its record. A dry
 // run only confirms what the branch has read. After an error, roll back.
@@ -166,7 +166,7 @@ func (b *Branch) Prepare(ctx context.Context, dryRun bool) (Vote, error) {
 		return Vote{}, err
 	}
 	b.notePrepared()
-	b.owner.Ready()
+	b.owner.MarkReady()
 	if vote.Wrote {
 		err = s.sync()
 	}
