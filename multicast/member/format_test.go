@@ -85,7 +85,7 @@ func TestRecordsOfVersion1StayReadableAndNewerOnesAreRefused(t *testing.T) {
 	defer store.Close()
 	err = errors.Join(
 		store.Save("Revocations", unhex(revocations1)), store.Save("Sightings", unhex(sightings1)),
-		store.Save("Restored", []byte("m1/bb m2")),
+		store.Save("Restored/1", []byte("m1/bb m2")),
 	)
 	list, listErr := loadRevocations(store)
 	seen, seenErr := loadSightings(store)

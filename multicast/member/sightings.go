@@ -22,7 +22,7 @@ import (
 
 const (
 	sightingsKey = "Sightings"
-	restoredKey  = "Restored" // the member's ID, a space, and who found it out
+	restoredKey  = "Restored/1" // the member's ID, a space, and who found it out
 
 	// saveSightings is for a power cut on all machines. They are also saved when a
 	// peer or this member stops.
