@@ -179,5 +179,23 @@ func (f *file) openLog() error {
 		return errors.New("SQLite has not opened its write-ahead log")
 	}
 	f.log.sync = func() error { return log.Sync(vfs.SYNC_FULL) }
+	if err := f.second.do("BEGIN IMMEDIATE"); err != nil { // keeps other writers from the log
+		return err
+	}
+	if err := errors.Join(rewrite(log), f.second.rollback()); err != nil {
+		return fmt.Errorf("rewrite the log: %w", err)
+	}
 	return f.log.sync()
+}
+
+// rewrite writes the log over itself. After a failed sync, Linux still shows the pages that it could
+// not write, but no later sync covers them. A power cut would then end the log at that hole, and
+// lose all later votes. A checkpoint would also close the hole, but any reader can prevent one.
+func rewrite(log vfs.File) error {
+	size, err := log.Size()
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(io.NewOffsetWriter(log, 0), io.NewSectionReader(log, 0, size))
+	return err
 }
