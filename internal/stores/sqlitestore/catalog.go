@@ -16,13 +16,15 @@ type table struct {
 	// The statements are empty if columns hide every name of the rowid. The text of read is part of
 	// each record's digest, and so of the stored format.
 	read, remove, insert string
+	compute              string // reads a row's virtual columns; empty if there are none
+	compiles             bool   // remove and insert are known to compile
 }
 
 // catalog has the tables that hold rows, which includes those behind virtual tables.
 type catalog struct {
 	version int64
 	tables  map[string]*table // nil until the first refresh
-	virtual bool              // some are behind virtual tables
+	virtual bool              // there are virtual tables
 }
 
 // refresh reads the schema again if it has changed.
@@ -31,32 +33,39 @@ func (k *catalog) refresh(c *conn) error {
 	if err != nil || k.tables != nil && version == k.version {
 		return err
 	}
-	list, err := c.rows(`SELECT name, wr, type FROM pragma_table_list
-		WHERE schema = 'main' AND type IN ('table', 'shadow')`)
+	// pragma_table_list would compile every view, which can overflow the stack. Of all tables, only
+	// one WITHOUT ROWID is also an index, and only a virtual one has no root page.
+	list, err := c.rows(`SELECT s.name, EXISTS (SELECT 1 FROM pragma_index_info(s.name, 'main')), s.rootpage > 0
+		FROM main.sqlite_schema s WHERE s.type = 'table'`)
 	if err != nil {
 		return err
 	}
 	tables := make(map[string]*table, len(list))
 	for _, row := range list {
+		if row[2] != int64(1) {
+			continue
+		}
 		name := row[0].(string)
 		if tables[name], err = describe(c, name, row[1] == int64(1)); err != nil {
 			return fmt.Errorf("table %s: %w", name, err)
 		}
 	}
-	k.version, k.tables = version, tables
-	k.virtual = slices.ContainsFunc(list, func(row []any) bool { return row[2] == "shadow" })
+	k.version, k.tables, k.virtual = version, tables, len(tables) < len(list)
 	return nil
 }
 
 func describe(c *conn, name string, withoutRowid bool) (*table, error) {
 	t := &table{name: name}
-	var stored, conditions []string
+	var stored, computed, conditions []string
 	rowidNames := []string{"_rowid_", "rowid", "oid"}
 	err := c.each("SELECT name, hidden FROM pragma_table_xinfo(?, 'main')", []any{name}, func(row []any) {
 		column := row[0].(string)
 		rowidNames = slices.DeleteFunc(rowidNames, func(n string) bool { return strings.EqualFold(n, column) })
-		if row[1] == int64(0) { // it is not generated
+		switch row[1] {
+		case int64(0): // it is not generated
 			stored = append(stored, sqlite3.QuoteIdentifier(column))
+		case int64(2): // it is generated, and virtual
+			computed = append(computed, sqlite3.QuoteIdentifier(column))
 		}
 	})
 	switch {
@@ -79,6 +88,9 @@ func describe(c *conn, name string, withoutRowid bool) (*table, error) {
 	target, columns := "main."+sqlite3.QuoteIdentifier(name), strings.Join(stored, ", ")
 	where := " WHERE " + strings.Join(conditions, " AND ")
 	t.read = "SELECT " + columns + " FROM " + target + where
+	if computed != nil {
+		t.compute = "SELECT " + strings.Join(computed, ", ") + " FROM " + target + where
+	}
 	t.remove = "DELETE FROM " + target + where
 	// OR ABORT overrides the table's own ON CONFLICT, which could delete or skip a row.
 	t.insert = fmt.Sprintf("INSERT OR ABORT INTO %s (%s) VALUES (?%s)",
@@ -90,4 +102,13 @@ func describe(c *conn, name string, withoutRowid bool) (*table, error) {
 func (t *table) row(c *conn, key []any) (row []any, err error) {
 	err = c.each(t.read, key, func(found []any) { row = found })
 	return row, err
+}
+
+// refuse explains why an undo would fail. It returns nil for nil.
+func (t *table) refuse(cause error) error {
+	if cause == nil {
+		return nil
+	}
+	return fmt.Errorf("the change to %s is %w in a branch, since an abort could not undo it: %w",
+		t.name, ErrRefused, cause)
 }

@@ -1,6 +1,8 @@
 package sqlitestore
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 
@@ -124,10 +126,42 @@ func (f *file) addRecord(seq int64, branch string) error {
 		return err
 	}
 	r, err := f.capture.record(f.second, f.work)
+	if err == nil {
+		err = f.checkUndo(r)
+	}
 	if err := errors.Join(err, f.second.rollback()); err != nil {
 		return err
 	}
 	return f.work.do("INSERT INTO "+recordsTable+" VALUES (?, ?, ?)", seq, branch, r.encode())
+}
+
+// checkUndo refuses a record whose undo would fail, and so stop the store after each Open. An undo
+// writes whole rows, and so needs indexes and generated columns that the branch may not have used.
+func (f *file) checkUndo(r record) error {
+	for _, im := range r.images {
+		t := f.catalog.tables[im.table]
+		if !t.compiles {
+			c, err := connectForUndo(f.uri) // not f.second, which must outlive a stack overflow
+			if err != nil {
+				return err
+			}
+			err = c.under(context.Background(), nil, func() error {
+				_, _, remove := c.compile(t.remove)
+				_, _, insert := c.compile(t.insert)
+				return cmp.Or(remove, insert)
+			})
+			if err := errors.Join(t.refuse(err), c.close()); err != nil {
+				return err
+			}
+			t.compiles = true
+		}
+		if t.compute != "" && im.row != nil {
+			if err := f.second.do(t.compute, im.key...); err != nil {
+				return t.refuse(err)
+			}
+		}
+	}
+	return nil
 }
 
 // commit also deletes the records up to confirmed. It does not sync.

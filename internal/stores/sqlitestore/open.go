@@ -66,18 +66,27 @@ func openFile(ctx context.Context, path string) (_ *file, contents found, err er
 	if contents, err = f.adopt(); err != nil {
 		return nil, contents, err
 	}
-	// A checkpoint ignores a failed sync, and the system reports that only once to each
-	// handle. So the connection whose handle the store syncs makes none.
-	f.second, err = connect(f.uri, `PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;
-		PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON`)
-	if err != nil {
+	if f.second, err = connectForUndo(f.uri); err != nil {
 		return nil, contents, err
 	}
-	_, noTriggers := f.second.Config(sqlite3.DBCONFIG_ENABLE_TRIGGER, false)
-	if err = errors.Join(noTriggers, f.hook(), f.catalog.refresh(f.second)); err != nil {
+	if err = errors.Join(f.hook(), f.catalog.refresh(f.second)); err != nil {
 		return nil, contents, err
 	}
 	return f, contents, f.openLog()
+}
+
+func connectForUndo(uri string) (*conn, error) {
+	// A checkpoint ignores a failed sync, and the system reports that only once to each
+	// handle. So the connection whose handle the store syncs makes none.
+	c, err := connect(uri, `PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;
+		PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON`)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := c.Config(sqlite3.DBCONFIG_ENABLE_TRIGGER, false); err != nil {
+		return nil, errors.Join(err, c.close())
+	}
+	return c, nil
 }
 
 // ensureFile returns the real path of the file, which it creates if need be.

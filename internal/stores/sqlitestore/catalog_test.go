@@ -1,0 +1,40 @@
+package sqlitestore
+
+import (
+	"errors"
+	"strings"
+	"testing"
+)
+
+func TestViewThatIsTooDeepHarmsNoBranch(t *testing.T) {
+	r := newRig(t, pairs+"; CREATE VIEW deep AS SELECT k"+strings.Repeat(" + 1", 990)+" FROM t")
+	b := r.lent("DELETE FROM t")
+	r.crash()
+	r.check(r.Resolve(b.id, false))
+	r.expect("SELECT count(*) FROM t", "[[3]]")
+}
+
+// SQLite allows each of these changes, but could not insert the old row again.
+func TestChangeThatCouldNotBeUndoneIsRefused(t *testing.T) {
+	for name, c := range map[string]struct{ schema, change string }{
+		"a missing collation": {"CREATE INDEX i ON u (a COLLATE theirs)", "UPDATE u SET b = 2"},
+		"a column too deep":   {"ALTER TABLE u ADD g AS (b" + strings.Repeat(" + 1", 990) + ")", "DELETE FROM u"},
+		"a column that fails": {"ALTER TABLE u ADD g AS (a ->> 'x')", "UPDATE u SET a = '{}'"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, pairs+"; CREATE TABLE u (a, b); INSERT INTO u VALUES ('no JSON', 1)")
+			r.shut()
+			r.stranger(func(other *conn) {
+				r.check(other.CreateCollation("theirs", func(_, _ []byte) int { return 0 }))
+				r.check(other.Exec(c.schema))
+			})
+			r.openAt(r.path)
+			lender, b := r.lent("DELETE FROM t"), r.work(c.change)
+			if _, err := b.Prepare(t.Context(), false); !errors.Is(err, ErrRefused) {
+				t.Errorf("prepare: %v", err)
+			}
+			r.check(errors.Join(b.Rollback(), lender.Rollback()))
+			r.expect("SELECT a, b, (SELECT count(*) FROM t) FROM u", "[[no JSON 1 3]]")
+		})
+	}
+}
