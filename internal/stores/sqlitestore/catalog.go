@@ -72,7 +72,8 @@ func describe(c *conn, name string, withoutRowid bool) (*table, error) {
 	case err != nil:
 		return nil, err
 	case withoutRowid:
-		const keys = `SELECT x.cid, x.name, x.coll FROM pragma_index_list(?, 'main') l, pragma_index_xinfo(l.name, 'main') x
+		const keys = `SELECT x.cid, x.name, x.coll
+			FROM pragma_index_list(?, 'main') l, pragma_index_xinfo(l.name, 'main') x
 			WHERE l.origin = 'pk' AND x.key ORDER BY x.seqno`
 		err = c.each(keys, []any{name}, func(row []any) {
 			t.keyColumns = append(t.keyColumns, int(row[0].(int64)))
