@@ -93,9 +93,7 @@ func (c *Client) review(asked []*state, woken, rejoined bool) (ask []*state, mor
 		}
 		if c.vetLocked(s) && !s.answer.Final() && !now.Before(s.askAt) && spent[s.asked] < budget {
 			spent[s.asked]++
-			if s.reminder != nil && c.offer(s.reminder) {
-				s.reminder = nil
-			}
+			c.remindLocked(s)
 			ask, s.asked, s.askAt = append(ask, s), true, now.Add(askAgain)
 		}
 		for _, w := range s.watchers {
@@ -119,6 +117,18 @@ func (c *Client) review(asked []*state, woken, rejoined bool) (ask []*state, mor
 	// or a client that runs short ones in turn would be woken for each.
 	c.sweepAsleep = !woken && len(c.txns)+len(c.aborted) == 0
 	return ask, !c.sweepAsleep
+}
+
+// remindLocked multicasts the reminder, if there is one.
+func (c *Client) remindLocked(s *state) {
+	r := s.reminder
+	if r == nil || !c.offer(r) {
+		return
+	}
+	s.reminder = nil
+	if r.Op == txn.OpCommit { // the leader sends no prepare to the sender of a list
+		c.prepare(s.id, r.Branches, false)
+	}
 }
 
 // endUnvotedLocked ends what has not voted. The rest is the cluster's to decide.
