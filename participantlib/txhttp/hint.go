@@ -45,9 +45,3 @@ func hintOf(req *http.Request) participantlib.Hint {
 	}
 	return h.hint
 }
-
-// succeeded reports whether a handler that has returned did all that it was asked. One
-// whose caller has gone may have stopped half way, and seen no need to set a status.
-func succeeded(r *http.Request, held *heldResponse) bool {
-	return held.status < http.StatusMultipleChoices && !held.hijacked && r.Context().Err() == nil
-}

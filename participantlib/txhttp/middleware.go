@@ -3,6 +3,7 @@ package txhttp
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 
 	"github.com/optcommit/optcommit/participantlib"
@@ -40,7 +41,8 @@ type Options struct {
 // when next returns.
 //
 // A status of 500 or above, a panic, or a body of more than 16 MiB aborts the
-// transaction. With any other status the work stays, and the initiator decides.
+// transaction. So does a status below 400 if the request's context has ended when next
+// returns. With any other status the work stays, and the initiator decides.
 // Only after a 2xx does Handler act on the caller's hint (see [WithHint]), and then the
 // transaction may commit before the response is sent.
 // A bad token gets 400, a transaction that has already aborted 409, a request at the
@@ -122,9 +124,16 @@ func serve(tx *participantlib.Tx, onSuccess func() string, next http.Handler, w 
 	if held.status >= http.StatusInternalServerError {
 		tx.Rollback()
 	}
-	if succeeded(r, held) {
+	switch err := r.Context().Err(); {
+	case err != nil && held.status < http.StatusBadRequest:
+		// next may have stopped half way, and seen no need to set a status. Without a receipt
+		// its work cannot commit. A rollback would also stop another try of the call.
+		_ = tx.Receipt()
+		held.fail(fmt.Errorf("the request ended before its handler returned: %w", err))
+		held.send("")
+	case held.status < http.StatusMultipleChoices && !held.hijacked:
 		held.send(onSuccess())
-	} else {
+	default:
 		held.send(tx.Receipt())
 	}
 }

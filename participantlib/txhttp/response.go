@@ -72,7 +72,9 @@ func (h *heldResponse) send(receipt string) {
 	last := header.Clone()
 	clear(header)
 	maps.Copy(header, h.header)
-	header.Set(receiptHeader, receipt)
+	if receipt != "" {
+		header.Set(receiptHeader, receipt)
+	}
 	header.Set("Cache-Control", "no-store") // the body may show writes that are taken back
 	h.w.WriteHeader(h.status)
 	_, _ = h.w.Write(h.body) // A caller that has gone has no receipt, and aborts.

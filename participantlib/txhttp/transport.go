@@ -24,7 +24,8 @@ import (
 // the transaction. So does a body that is cut short, which is why it is read in advance.
 //
 // A redirect to another host, port or scheme is an error: that server must not get
-// the token, and without one it would work outside the transaction.
+// the token, and without one it would work outside the transaction. base must not follow
+// redirects by itself.
 func NewTransport(base http.RoundTripper) http.RoundTripper { return newTransport(base, false) }
 
 // Transport is [NewTransport], but overlooks the transaction that [participantlib.Client.Run]
@@ -71,6 +72,11 @@ func withHeader(req *http.Request, key, value string) *http.Request {
 	return req
 }
 
+// errFollowed refuses a receipt that covers only the last step. All steps had one token, so the
+// others count as tries whose work is rolled back.
+var errFollowed = errors.New("the transport under txhttp's has followed a redirect by itself: " +
+	"give txhttp.NewTransport one that does not")
+
 // call sends req with a token, and adds the receipt.
 func (t transport) call(tx *participantlib.Tx, req *http.Request) (*http.Response, error) {
 	var token string
@@ -96,7 +102,11 @@ func (t transport) call(tx *participantlib.Tx, req *http.Request) (*http.Respons
 	if resp.Request == nil {
 		resp.Request = req // for checkRedirect
 	}
-	err = addReceipt(tx, resp)
+	if step := resp.Request.Response; step != nil && step != req.Response {
+		err = errFollowed
+	} else {
+		err = addReceipt(tx, resp)
+	}
 	resp.Header.Del(receiptHeader) // a proxy must not pass it on as its own
 	if err != nil && resp.StatusCode < http.StatusBadRequest {
 		_ = resp.Body.Close()

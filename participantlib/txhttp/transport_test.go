@@ -71,3 +71,41 @@ func TestLastCallThatAProxyFailsIsStillReportedAsCommitted(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+// Both steps would carry one token, so the second would commit without the first one's work.
+func TestRedirectThatTheBaseTransportFollowsAborts(t *testing.T) {
+	cluster := testcluster.Start(t, testcluster.Options{Members: 1})
+	s := newService(t, cluster, "s", func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/order" {
+			http.Redirect(w, r, "/thanks", http.StatusSeeOther)
+		}
+	})
+	tx := begin(t, cluster.Connect())
+	err := send(roundTripper(s.Client().Do), hintedRequest(t.Context(), tx, s.URL+"/order", participantlib.NoHint))
+	if err == nil {
+		t.Error("the call has succeeded")
+	}
+	if err := tx.Commit(t.Context()); !errors.Is(err, participantlib.ErrAborted) {
+		t.Errorf("the commit gave %v", err)
+	}
+}
+
+// A timeout middleware ends the context, and sets its status only once the handler has returned.
+func TestHandlerThatAnOuterTimeoutStopsCommitsNothing(t *testing.T) {
+	cluster := testcluster.Start(t, testcluster.Options{Members: 1})
+	ctx, expire := context.WithCancel(t.Context())
+	defer expire()
+	s := newService(t, cluster, "s", func(http.ResponseWriter, *http.Request) { expire() })
+	outer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		s.Config.Handler.ServeHTTP(w, r.WithContext(ctx))
+	}))
+	defer outer.Close()
+	tx := begin(t, cluster.Connect())
+	status, err := call(participantlib.NewContext(t.Context(), tx), outer.URL+"/half")
+	if status != http.StatusInternalServerError {
+		t.Errorf("status %d, error %v", status, err)
+	}
+	if err := tx.Commit(t.Context()); !errors.Is(err, participantlib.ErrAborted) {
+		t.Errorf("the commit gave %v", err)
+	}
+}
