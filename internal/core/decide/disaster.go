@@ -126,7 +126,8 @@ func (m *Machine) noteLateVote(c *txn.Command) {
 	if r == nil {
 		return
 	} else if c.DryRun {
-		m.rule(c.Txn, false) // it could not have committed
+		// It could not have committed, unless by another try of a last call: see docs/repair.md.
+		m.rule(c.Txn, false)
 		return
 	}
 	if c.Op == txn.OpEarlyVote {
