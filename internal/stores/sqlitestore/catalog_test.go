@@ -38,3 +38,19 @@ func TestChangeThatCouldNotBeUndoneIsRefused(t *testing.T) {
 		})
 	}
 }
+
+// The column compiles, and only one row's data fills the stack.
+func TestOldRowThatIsTooDeepHarmsNoOtherBranch(t *testing.T) {
+	deep := strings.Repeat("%a", 10000)
+	r := newRig(t, pairs+"; CREATE TABLE u (a); INSERT INTO u VALUES ('"+deep+"'), ('b')")
+	r.outside("ALTER TABLE u ADD g AS (a LIKE a)")
+	lender, b := r.lent("DELETE FROM t"), r.work("DELETE FROM u")
+	if _, err := b.Prepare(t.Context(), false); !errors.Is(err, ErrRefused) {
+		t.Errorf("prepare: %v", err)
+	}
+	r.check(errors.Join(b.Rollback(), lender.Rollback()))
+	r.check(r.lent("DELETE FROM u WHERE rowid = 2").Commit())
+	r.expect("SELECT count(*), (SELECT count(*) FROM t) FROM u", "[[1 3]]")
+	r.outside("ALTER TABLE t ADD h AS (k + 1)") // the check's connection has read the schema before
+	r.check(r.lent("DELETE FROM t").Rollback())
+}

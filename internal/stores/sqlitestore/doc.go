@@ -21,6 +21,7 @@
 // touch. The second connection has triggers and foreign keys off, and does the undoing.
 // Until the local commit it also still sees the rows as they were, so the record is read
 // from there: that is right whatever savepoints and failed statements did on the way.
+// Checks that can overflow SQLite's stack run on other connections, which can be replaced.
 // Each [Session] has a connection of its own, for statements outside any branch.
 //
 // # Other writers

@@ -17,6 +17,7 @@ type file struct {
 	uri          string
 	claim        *sqlite3.Conn
 	work, second *conn
+	third        *conn // computes the virtual columns of old rows; nil until it is needed
 	log          syncer
 	catalog      catalog
 	capture      *capture // set while the work connection is in a transaction
@@ -39,7 +40,7 @@ func (f *file) hook() error {
 
 func (f *file) close() error {
 	f.log.close()
-	return errors.Join(f.second.close(), f.work.close(), f.claim.Close())
+	return errors.Join(f.third.close(), f.second.close(), f.work.close(), f.claim.Close())
 }
 
 func (f *file) checkAlone() error {
@@ -156,12 +157,22 @@ func (f *file) checkUndo(r record) error {
 			t.compiles = true
 		}
 		if t.compute != "" && im.row != nil {
-			if err := f.second.do(t.compute, im.key...); err != nil {
-				return t.refuse(err)
+			if err := f.checkComputes(t, im.key); err != nil {
+				return err
 			}
 		}
 	}
 	return nil
+}
+
+// checkComputes reads the virtual columns of an old row. That too can overflow the stack.
+func (f *file) checkComputes(t *table, key []any) (err error) {
+	if f.third == nil || f.third.crash != nil {
+		if f.third, err = connectForUndo(f.uri); err != nil {
+			return err
+		}
+	}
+	return t.refuse(f.third.do(t.compute, key...))
 }
 
 // commit also deletes the records up to confirmed. It does not sync.

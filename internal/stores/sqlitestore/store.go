@@ -55,7 +55,7 @@ type Store struct {
 	keysOff  atomic.Bool // the last session to set foreign_keys turned them off
 	close    func() error
 
-	// writing is held for each use of the file's two connections. Once the store has
+	// writing is held for each use of the file's connections. Once the store has
 	// stopped, only Close uses them.
 	writing sync.Mutex
 	file    *file
