@@ -54,3 +54,18 @@ func TestOldRowThatIsTooDeepHarmsNoOtherBranch(t *testing.T) {
 	r.outside("ALTER TABLE t ADD h AS (k + 1)") // the check's connection has read the schema before
 	r.check(r.lent("DELETE FROM t").Rollback())
 }
+
+// SQLite does not look for a newer schema when a function is unknown.
+func TestCorrectedColumnIsNoLongerRefused(t *testing.T) {
+	r := newRig(t, pairs+"; CREATE TABLE u (a); INSERT INTO u VALUES (1); ALTER TABLE t ADD h AS (k + 1)")
+	r.shut()
+	r.stranger(func(c *conn) {
+		r.check(c.Exec(`PRAGMA writable_schema = ON;
+			UPDATE sqlite_schema SET sql = 'CREATE TABLE u (a, g AS (missing(a)))' WHERE name = 'u'`))
+	})
+	r.openAt(r.path)
+	r.check(r.lent("DELETE FROM t").Rollback())
+	r.outside("DROP TABLE u; CREATE TABLE u (a, g AS (a + 1)); INSERT INTO u VALUES (1)")
+	r.check(r.lent("DELETE FROM u").Rollback())
+	r.expect("SELECT g FROM u", "[[2]]")
+}

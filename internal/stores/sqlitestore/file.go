@@ -154,6 +154,8 @@ func (f *file) checkUndo(r record) error {
 			if err := errors.Join(t.refuse(err), c.close()); err != nil {
 				return err
 			}
+			// f.third may have an older schema, and would keep it if t.compute fails to compile there.
+			_, f.third = f.third.close(), nil // It has only read.
 			t.compiles = true
 		}
 		if t.compute != "" && im.row != nil {
