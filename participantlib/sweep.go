@@ -119,10 +119,11 @@ func (c *Client) review(asked []*state, woken, rejoined bool) (ask []*state, mor
 	return ask, !c.sweepAsleep
 }
 
-// remindLocked multicasts the reminder, if there is one.
+// remindLocked multicasts the reminder, if there is one. A list waits while the cluster
+// is out of reach, since a prepared branch would keep its locks until that is back.
 func (c *Client) remindLocked(s *state) {
 	r := s.reminder
-	if r == nil || !c.offer(r) {
+	if r == nil || r.Op == txn.OpCommit && c.sender.Ready(ended) != nil || !c.offer(r) {
 		return
 	}
 	s.reminder = nil
