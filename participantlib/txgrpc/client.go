@@ -59,7 +59,7 @@ func call(
 ) error {
 	tx, ok := participantlib.FromContext(ctx)
 	if !ok {
-		return invoke(ctx, method, request, reply, conn, options...)
+		return invoke(outside(ctx), method, request, reply, conn, options...)
 	}
 	token, err := tx.TokenWith(hintOf(options))
 	if err != nil {
@@ -72,7 +72,8 @@ func call(
 	header.Set(tokenKey, token)
 	var trailer metadata.MD
 	options = append(slices.Clip(options), grpc.Trailer(&trailer))
-	failure := invoke(metadata.NewOutgoingContext(ctx, header), method, request, reply, conn, options...)
+	ctx = context.WithValue(metadata.NewOutgoingContext(ctx, header), sendingKey{}, true)
+	failure := invoke(ctx, method, request, reply, conn, options...)
 
 	// A handler may pass on the trailers of its own calls. The callee's receipt comes after those.
 	err = errNoReceipt
@@ -91,6 +92,21 @@ func call(
 	return failure
 }
 
+// sendingKey marks the context of a call that has a token. Later interceptors and per-call
+// credentials get that context, and may make calls of their own with it.
+type sendingKey struct{}
+
+// outside returns the context for a call in no transaction. With another call's token, its
+// callee would join, and after the hint Last would commit without that call's work.
+func outside(ctx context.Context) context.Context {
+	if ctx.Value(sendingKey{}) == nil {
+		return ctx
+	}
+	header, _ := metadata.FromOutgoingContext(ctx) // a copy
+	header.Delete(tokenKey)
+	return metadata.NewOutgoingContext(ctx, header)
+}
+
 // StreamClientInterceptor refuses, with the code Unimplemented, to open a stream whose
 // context carries a transaction. Without it, the stream would work outside the transaction.
 func StreamClientInterceptor() grpc.StreamClientInterceptor {
@@ -101,6 +117,6 @@ func StreamClientInterceptor() grpc.StreamClientInterceptor {
 		if _, ok := participantlib.FromContext(ctx); ok {
 			return nil, streamRefused(method)
 		}
-		return open(ctx, desc, conn, method, options...)
+		return open(outside(ctx), desc, conn, method, options...)
 	}
 }

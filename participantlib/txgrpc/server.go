@@ -3,6 +3,7 @@ package txgrpc
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strconv"
 
 	"google.golang.org/grpc"
@@ -36,7 +37,8 @@ func ServerOptions(client *participantlib.Client, o Options) []grpc.ServerOption
 // After the codes InvalidArgument, NotFound, AlreadyExists, PermissionDenied,
 // ResourceExhausted, FailedPrecondition, OutOfRange and Unauthenticated, the handler's work
 // stays, and the initiator decides. Any other error, or a panic, aborts the transaction.
-// So does a call that ends with another code than the handler's, as when the reply is too large.
+// So does a call that ends with another code than the handler's, as when the reply is too large,
+// and a handler that returns no error after the call's context has ended.
 // Only if there is no error does it act on the caller's hint (see [WithHint]), and then the
 // transaction may commit before the response is sent.
 //
@@ -70,7 +72,14 @@ func serve(ctx context.Context, tx *participantlib.Tx, request any, next grpc.Un
 		receipt := tx.Receipt
 		if !leavesWork(code) {
 			tx.Rollback()
-		} else if err == nil && ctx.Err() == nil { // a handler whose caller has gone may have stopped half way
+		} else if err == nil && ctx.Err() != nil {
+			// next may have stopped half way. Without a receipt its work cannot commit.
+			// A rollback would also stop another try of the call.
+			_ = tx.Receipt()
+			err = fmt.Errorf("the call ended before its handler returned: %w", ctx.Err())
+			reply, err = nil, withCode(codes.Canceled, err)
+			return
+		} else if err == nil {
 			receipt = tx.SuccessReceipt
 		}
 		// A caller that has no receipt aborts.

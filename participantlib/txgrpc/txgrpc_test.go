@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -306,6 +307,57 @@ func TestTryThatGRPCRepeatsDoesNotCommitWithTheNext(t *testing.T) {
 		ctx, tx := w.begin()
 		if err := retrying.put(ctx, "k"); err == nil || !errors.Is(tx.Commit(ctx), participantlib.ErrAborted) || s.has("k") {
 			t.Errorf("both tries wrote one key, and the call gave %v", err)
+		}
+	})
+}
+
+// The caller is still there, and would take OK for all of the work.
+func TestHandlerThatAnEarlierTimeoutStopsCommitsNothing(t *testing.T) {
+	inWorld(t, func(t *testing.T, w world) {
+		s := w.service("s", func(ctx context.Context, _ string) error {
+			<-ctx.Done()
+			return nil
+		}, grpc.ChainUnaryInterceptor(
+			func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+				ctx, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
+				defer cancel()
+				return next(ctx, request)
+			}))
+		ctx, tx := w.begin()
+		if err := s.put(ctx, "half"); status.Code(err) != codes.DeadlineExceeded {
+			t.Errorf("the call gave %v", err)
+		}
+		if err := tx.Commit(ctx); !abortedFor(err, participantlib.ReasonReceiptMissing) || s.has("half") {
+			t.Errorf("the commit gave %v", err)
+		}
+	})
+}
+
+// With the token and its hint, the service that gives out credentials would commit the debit alone.
+func TestCallThatALaterInterceptorMakesOutsideHasNoToken(t *testing.T) {
+	inWorld(t, func(t *testing.T, w world) {
+		login := w.serve(func(ctx context.Context, _ string) error {
+			if len(metadata.ValueFromIncomingContext(ctx, "user")) != 1 {
+				t.Error("the other metadata is lost")
+			}
+			return nil
+		}, txgrpc.ServerOptions(w.cluster.Connect(), txgrpc.Options{})...)
+		from, to := w.service("from", succeed), w.service("to", succeed)
+		loggedIn := w.dial(to.endpoint, append(txgrpc.DialOptions(), grpc.WithChainUnaryInterceptor(func(
+			ctx context.Context, method string, request, reply any, conn *grpc.ClientConn,
+			invoke grpc.UnaryInvoker, options ...grpc.CallOption,
+		) error {
+			if err := login.put(participantlib.NewContext(ctx, nil), "login"); err != nil {
+				return err
+			}
+			time.Sleep(100 * time.Millisecond) // for a commit that it may have started
+			return invoke(ctx, method, request, reply, conn, options...)
+		}))...)
+		ctx, tx := w.begin()
+		ctx = metadata.AppendToOutgoingContext(ctx, "user", "7")
+		err := errors.Join(from.put(ctx, "debit"), loggedIn.put(ctx, "credit", txgrpc.WithHint(participantlib.Last)))
+		if err = errors.Join(err, tx.Commit(ctx)); err != nil || !from.has("debit") || !to.has("credit") {
+			t.Errorf("got %v, with debit %v and credit %v", err, from.has("debit"), to.has("credit"))
 		}
 	})
 }
