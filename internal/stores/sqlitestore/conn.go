@@ -90,7 +90,7 @@ func connect(uri, pragmas string) (*conn, error) {
 
 func (c *conn) close() error {
 	if c == nil || c.crash != nil {
-		return nil
+		return nil //nolint:nilerr // A crash has closed it already.
 	}
 	c.own.closeAll()
 	c.theirs.closeAll()
